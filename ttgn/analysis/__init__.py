@@ -1,0 +1,1 @@
+"""What to do with a trained model: evaluate it, measure it, take its statistics."""

@@ -1,0 +1,1 @@
+"""One-dimensional cores, and their TT and CP products."""

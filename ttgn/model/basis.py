@@ -1,0 +1,58 @@
+"""An orthonormal basis of a core's features, in which its head is a well-conditioned linear unknown."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from ttgn.model.model import Core
+
+# Combinations of features weaker than this are roundoff.
+FEATURE_CUT = 1e-13
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The functions features @ whitening @ rotation, sorted from smooth to rough.
+
+    The factors are never multiplied out: the whitening has columns up to 1 / FEATURE_CUT, whose rounding
+    errors the rotation would spread over all functions.
+    """
+
+    whitening: Float[np.ndarray, "feature function"]
+    rotation: Float[np.ndarray, "function function"]
+
+    @property
+    def size(self) -> int:
+        return len(self.rotation)
+
+    def functions(self, table: Float[np.ndarray, "*batch feature"]) -> Float[np.ndarray, "*batch function"]:
+        return (table @ self.whitening) @ self.rotation
+
+    def head(self, coefficients: Float[np.ndarray, "function output"]) -> Float[np.ndarray, "feature output"]:
+        return self.whitening @ (self.rotation @ coefficients)
+
+
+def orthonormal_basis(
+    core: Core,
+    rule: tuple[np.ndarray, np.ndarray],
+    order: int,
+    targets: Float[np.ndarray, "node function"] | None = None,
+    cut: float = FEATURE_CUT,
+) -> Basis:
+    """A basis that is orthonormal under the quadrature `rule`, and orthogonal in the derivatives up to `order`.
+
+    The second property makes the conditioning of a differential operator a matter of diagonal scaling.
+    With `targets`, weighted values at the nodes, the basis spans only the features' best fits to those.
+    """
+    nodes, weights = rule
+    table = core.table(nodes, order) * np.sqrt(weights)[:, None, None]
+    left, singular, right = np.linalg.svd(table[:, 0], full_matrices=False)
+    kept = singular > cut * singular[0]
+    whitening = right[kept].T / singular[kept]
+    if targets is not None:
+        whitening = whitening @ np.linalg.qr(left[:, kept].T @ targets)[0]
+    if order == 0:
+        return Basis(whitening, np.eye(whitening.shape[1]))
+    roughness = (table[:, 1:] @ whitening).reshape(-1, whitening.shape[1])
+    return Basis(whitening, np.linalg.svd(roughness, full_matrices=False)[2][::-1].T)

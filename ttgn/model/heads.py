@@ -1,0 +1,102 @@
+"""A model as coefficients in orthonormal bases, where rounding and growing ranks are plain linear algebra."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from ttgn.model.model import Shape
+from ttgn.tensor import train as tt
+from ttgn.tensor.train import Train
+
+
+@dataclass(frozen=True)
+class Heads:
+    shape: Shape
+    coefficients: Sequence[Float[np.ndarray, "function output"]]
+    log_scale: float = 0.0
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(part) for part in self.coefficients]
+
+    def as_train(self) -> Train:
+        return self.shape.train(self.coefficients, self.log_scale)
+
+    @staticmethod
+    def from_train(train: Train) -> "Heads":
+        coefficients = [np.ascontiguousarray(core.transpose(1, 0, 2)).reshape(core.shape[1], -1) for core in train.cores]
+        return Heads(Shape("tt", tuple(train.ranks)), coefficients, train.log_scale)
+
+    def rescaled(self, log_scale: float) -> "Heads":
+        """The same function on another fixed scale."""
+        last = self.coefficients[-1] * math.exp(self.log_scale - log_scale)
+        return Heads(self.shape, [*self.coefficients[:-1], last], log_scale)
+
+    def normalised(self) -> "Heads":
+        """The same function with cores of unit size: left-orthonormal for TT, unit columns for CP."""
+        if self.shape.arch == "tt":
+            return Heads.from_train(tt.orthogonalise(self.as_train())).padded(self.shape.ranks)
+        norms = np.array([np.linalg.norm(part, axis=0) for part in self.coefficients]) + 1e-300
+        logs = np.log(norms).sum(axis=0)
+        units = [part / norm for part, norm in zip(self.coefficients, norms)]
+        return Heads(self.shape, [*units[:-1], units[-1] * np.exp(logs - logs.max())], self.log_scale + logs.max())
+
+    def padded(self, ranks: Sequence[int]) -> "Heads":
+        """The same TT function at ranks that are no smaller."""
+        cores = [
+            np.pad(core, ((0, left - len(core)), (0, 0), (0, right - core.shape[2])))
+            for core, left, right in zip(self.as_train().cores, ranks, ranks[1:])
+        ]
+        return Heads.from_train(Train(cores, self.log_scale))
+
+    def truncated(self, ranks: Sequence[int], tolerance: float = 0.0) -> "Heads":
+        """The best TT approximation of at most these ranks."""
+        return Heads.from_train(tt.truncate(self.as_train(), tolerance, ranks)[0])
+
+    def spectra(self) -> list[np.ndarray]:
+        """The singular values of each bond, relative to the norm."""
+        return tt.truncate(self.as_train(), 0.0)[1]
+
+    def with_weak_summands_from(self, other: "Heads") -> "Heads":
+        """For normalised CP heads: take the other's summands in place of faint ones and of near repeats."""
+        cosines = np.prod([np.abs(unit.T @ unit) for unit in map(_unit_columns, self.coefficients)], axis=0)
+        strength = np.linalg.norm(self.coefficients[-1], axis=0)
+        weak = (np.triu(cosines, 1) > 0.5).any(axis=0) | (strength < 0.1 * np.median(strength))
+        weak[strength.argmin()] = True
+        return replace(self, coefficients=[np.where(weak, b, a) for a, b in zip(self.coefficients, other.coefficients)])
+
+    def toward(self, other: "Heads", share: float) -> "Heads":
+        """(1 - share)·self + share·other, at the other's ranks."""
+        if self.shape.arch == "cp":
+            start = self.rescaled(other.log_scale).coefficients
+            return replace(other, coefficients=[(1 - share) * a + share * b for a, b in zip(start, other.coefficients)])
+        blend = tt.add(self.as_train().times(1 - share), other.as_train().times(share))
+        return Heads.from_train(blend).truncated(other.shape.ranks).padded(other.shape.ranks)
+
+
+def _unit_columns(matrix: np.ndarray) -> np.ndarray:
+    return matrix / (np.linalg.norm(matrix, axis=0) + 1e-300)
+
+
+def feasible_ranks(ranks: Sequence[int], sizes: Sequence[int]) -> tuple[int, ...]:
+    """The d + 1 TT ranks, lowered to what bases of these sizes can fill."""
+    ranks = list(ranks)
+    for axis, size in enumerate(sizes):
+        ranks[axis + 1] = min(ranks[axis + 1], ranks[axis] * size)
+    for axis, size in reversed(list(enumerate(sizes))):
+        ranks[axis] = min(ranks[axis], ranks[axis + 1] * size)
+    return tuple(ranks)
+
+
+def smooth_noise(shape: Shape, sizes: Sequence[int], rng: np.random.Generator) -> list[np.ndarray]:
+    """Random coefficients that favour the smooth basis functions and, for TT, the leading bond directions."""
+    noise = []
+    for axis, size in enumerate(sizes):
+        part = rng.normal(size=(size, shape.outputs(axis))) / np.arange(1, size + 1)[:, None] ** 1.5
+        if shape.arch == "tt":
+            part /= np.sqrt(np.outer(*(np.arange(1, rank + 1) for rank in shape.ranks[axis : axis + 2]))).ravel()
+        noise.append(part)
+    return noise

@@ -1,0 +1,40 @@
+"""Arithmetic on jets: lists of a function's value and its first few derivatives along one axis."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+Jet = list[Array]
+
+
+def _leibniz(first: Sequence[Array], second: Sequence[Array], order: int) -> Array:
+    terms = [math.comb(order, k) * first[k] * second[order - k] for k in range(order + 1)]
+    return sum(terms[1:], terms[0])
+
+
+def multiply(first: Sequence[Array], second: Sequence[Array]) -> Jet:
+    return [_leibniz(first, second, order) for order in range(len(first))]
+
+
+def tanh(argument: Jet) -> tuple[Jet, Jet]:
+    """The jets of tanh(a) and of its slope 1 - tanh(a)²."""
+    value = [jnp.tanh(argument[0])]
+    slope = [1 - value[0] ** 2]
+    for order in range(1, len(argument)):
+        value.append(_leibniz(slope, argument[1:], order - 1))
+        slope.append(-_leibniz(value, value, order))
+    return value, slope
+
+
+def sin(argument: Jet) -> tuple[Jet, Jet]:
+    """The jets of sin(a) and of its slope cos(a)."""
+    value, slope = [jnp.sin(argument[0])], [jnp.cos(argument[0])]
+    for order in range(1, len(argument)):
+        value.append(_leibniz(slope, argument[1:], order - 1))
+        slope.append(-_leibniz(value, argument[1:], order - 1))
+    return value, slope
+
+
+ACTIVATIONS = {"sin": sin, "tanh": tanh}

@@ -1,0 +1,108 @@
+"""Features from the hidden layers of a small Flax network."""
+
+import itertools
+from dataclasses import dataclass
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ttgn.model import jets
+from ttgn.model.features import Hidden
+from ttgn.model.jets import Jet
+
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+class JetDense(nn.Module):
+    """A dense layer applied to a jet: the bias belongs to the value alone."""
+
+    width: int
+
+    @nn.compact
+    def __call__(self, inputs: Jet) -> Jet:
+        kernel = self.param("kernel", nn.initializers.zeros, (inputs[0].shape[-1], self.width), jnp.float64)
+        bias = self.param("bias", nn.initializers.zeros, (self.width,), jnp.float64)
+        value, *derivatives = jnp.stack(inputs) @ kernel
+        return [value + bias, *derivatives]
+
+
+class HiddenLayers(nn.Module):
+    widths: tuple[int, ...]
+    activation: str
+
+    @nn.compact
+    def __call__(self, coordinate: Jet) -> tuple[list[Jet], list[Jet]]:
+        """The input and every layer's activations, and every layer's slopes."""
+        activations, slopes = [[part[:, None] for part in coordinate]], []
+        for index, width in enumerate(self.widths):
+            value, slope = jets.ACTIVATIONS[self.activation](JetDense(width, name=f"layer{index}")(activations[-1]))
+            activations.append(value)
+            slopes.append(slope)
+        return activations, slopes
+
+
+def _with_constant(jet: Jet) -> Jet:
+    return [jnp.pad(part, ((0, 0), (0, 1)), constant_values=float(order == 0)) for order, part in enumerate(jet)]
+
+
+@dataclass(frozen=True)
+class MLP:
+    """`init` is "spread", which covers [-1, 1] at all scales that the width can resolve, or the paper's "uniform"."""
+
+    widths: tuple[int, ...]
+    activation: str = "sin"
+    init: str = "spread"
+
+    @property
+    def count(self) -> int:
+        return self.widths[-1] + 1
+
+    @property
+    def hidden_count(self) -> int:
+        return sum((fan_in + 1) * width for fan_in, width in itertools.pairwise((1, *self.widths)))
+
+    def _layers(self, hidden: Hidden, coordinate: Jet) -> tuple[list[Jet], list[Jet]]:
+        return HiddenLayers(self.widths, self.activation).apply({"params": hidden}, coordinate)  # type: ignore[return-value]
+
+    def __call__(self, hidden: Hidden, coordinate: Jet) -> Jet:
+        return _with_constant(self._layers(hidden, coordinate)[0][-1])
+
+    def hidden_sensitivities(self, hidden: Hidden, head: Array, coordinate: Jet) -> list[tuple[Jet, Jet]]:
+        activations, slopes = self._layers(hidden, coordinate)
+        backward = [part[:, None] * head[:-1].T for part in slopes[-1]]
+        result = [(_with_constant(activations[-2]), backward)]
+        for layer in reversed(range(len(self.widths) - 1)):
+            carried = jnp.stack(backward) @ hidden[f"layer{layer + 1}"]["kernel"].T
+            backward = jets.multiply([part[:, None] for part in slopes[layer]], list(carried))
+            result.append((_with_constant(activations[layer]), backward))
+        return result
+
+    def initial(self, outputs: int, rng: np.random.Generator) -> tuple[Hidden, Float[np.ndarray, "feature output"]]:
+        layers = []
+        for fan_in, width in itertools.pairwise((1, *self.widths)):
+            if self.init == "uniform":
+                weights = rng.uniform(-1, 1, (fan_in + 1, width)) / np.sqrt(fan_in)
+                layers.append((weights[:-1], weights[-1]))
+            elif layers:
+                gain = 0.5 if self.activation == "tanh" else 0.1
+                layers.append((gain * rng.normal(size=(fan_in, width)) / np.sqrt(fan_in), np.zeros(width)))
+            else:
+                layers.append(self._spread_first_layer(rng))
+        head = rng.uniform(-1, 1, (self.count, outputs)) / np.sqrt(self.widths[-1])
+        if self.init == "spread" and len(layers) == 1:
+            head[:-1] /= 1 + layers[0][0].T ** 2  # Steep features would swamp the derivatives.
+        return {f"layer{index}": {"kernel": w, "bias": b} for index, (w, b) in enumerate(layers)}, head
+
+    def _spread_first_layer(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The steepest slopes are the largest at which the features still span smooth functions to roundoff."""
+        width = self.widths[0]
+        index = np.arange(width)
+        ladder = (index + rng.uniform(0.25, 0.75, width)) / width
+        if self.activation == "sin":
+            top = max(0.9 * width - 6, width / 4) if len(self.widths) == 1 else 0.12 * width
+            return top * ladder[None], index * np.pi / 2 + rng.uniform(-0.3, 0.3, width)
+        slopes = max(1.0, width / 18) * np.sqrt(ladder)
+        centres = np.sin(np.pi * ((index * GOLDEN_RATIO + rng.uniform()) % 1 - 0.5)) * (1 + np.minimum(1 / slopes, 3))
+        return slopes[None], -slopes * centres

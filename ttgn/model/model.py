@@ -1,0 +1,84 @@
+"""A model: one core per axis, multiplied as a tensor train or summed as a CP format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from ttgn.model.features import Features, Frame, Hidden, tabulate
+from ttgn.model.legendre import Legendre
+from ttgn.model.mlp import MLP
+from ttgn.tensor.train import Train
+
+KINDS: dict[str, type] = {"mlp": MLP, "legendre": Legendre}
+
+
+@dataclass(frozen=True)
+class Core:
+    features: Features
+    frame: Frame
+    hidden: Hidden
+    head: Float[np.ndarray, "feature output"]
+
+    def table(self, points: np.ndarray, order: int = 0) -> Float[np.ndarray, "point order feature"]:
+        return tabulate(self.features, self.hidden, self.frame, points, order)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The format, "tt" or "cp", and the d + 1 bond sizes. A CP core has one output per summand."""
+
+    arch: str
+    ranks: tuple[int, ...]
+
+    def outputs(self, axis: int) -> int:
+        left, right = self.ranks[axis : axis + 2]
+        return left * right if self.arch == "tt" else max(left, right)
+
+    def pattern(self, axis: int) -> Float[np.ndarray, "*output left right"]:
+        """Where a core's outputs stand in its matrix: a mask for TT, and one unit matrix per output for CP."""
+        left, right = self.ranks[axis : axis + 2]
+        if self.arch == "tt":
+            return np.ones((left, right))
+        output = np.arange(max(left, right))
+        pattern = np.zeros((len(output), left, right))
+        pattern[output, output % left, output % right] = 1
+        return pattern
+
+    def matrices(self, axis: int, outputs: Float[np.ndarray, "*batch output"]) -> Float[np.ndarray, "*batch left right"]:
+        if self.arch == "tt":
+            return outputs.reshape(*outputs.shape[:-1], *self.ranks[axis : axis + 2])
+        return np.tensordot(outputs, self.pattern(axis), 1)
+
+    def train(self, outputs: Sequence[Float[np.ndarray, "node output"]], log_scale: float = 0.0) -> Train:
+        return Train([self.matrices(s, values).transpose(1, 0, 2) for s, values in enumerate(outputs)], log_scale)
+
+
+@dataclass(frozen=True)
+class Model:
+    """u(z) = exp(log_scale) · G₁(z₁) ⋯ G_d(z_d) in reference coordinates. The scale is not trained."""
+
+    shape: Shape
+    cores: Sequence[Core]
+    log_scale: float = 0.0
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(core.features.hidden_count + core.head.size for core in self.cores)
+
+    def outputs(self, points: Sequence[np.ndarray], orders: Sequence[int]) -> list[Float[np.ndarray, "point order output"]]:
+        return [core.table(where, order) @ core.head for core, where, order in zip(self.cores, points, orders)]
+
+    def on_grid(self, points: Sequence[np.ndarray]) -> Train:
+        """The values on a tensor grid."""
+        return self.shape.train([part[:, 0] for part in self.outputs(points, [0] * len(points))], self.log_scale)
+
+
+def random_core(features: Features, frame: Frame, shape: Shape, axis: int, rng: np.random.Generator) -> Core:
+    """A TT core starts near the identity, so that a long product neither vanishes nor explodes."""
+    hidden, head = features.initial(shape.outputs(axis), rng)
+    if shape.arch == "tt":
+        head = head / 2
+        head[-1] = np.eye(*shape.ranks[axis : axis + 2]).ravel()
+    return Core(features, frame, hidden, head)

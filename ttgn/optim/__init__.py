@@ -1,0 +1,1 @@
+"""Gauss-Newton steps, sweeps, Adam, and the plan that strings them together."""

@@ -1,0 +1,57 @@
+"""The first-order baseline: optax's Adam on the same compressed loss, many steps per compiled call."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ttgn.model.model import Model
+from ttgn.optim import networks, system
+from ttgn.optim.layout import Block
+from ttgn.optim.networks import Networks, Weights
+from ttgn.optim.settings import OptimizerSettings
+from ttgn.optim.weight_space import WeightSpace
+from ttgn.tensor.compiled import compiled
+
+
+@compiled
+def adam_chunk(
+    blocks: Sequence[Block],
+    stacks: Sequence[Networks],
+    weights: list[Weights],
+    moments: list[Array],
+    count: int,
+    *,
+    rates: tuple[float, float],
+    decay_steps: int,
+) -> tuple[list[Weights], list[Array]]:
+    """`count` steps. `moments` holds the leaves of optax's state, and is empty at first."""
+    import optax
+
+    first, last = rates
+    optimizer = optax.adam(optax.exponential_decay(first, decay_steps, last / first, end_value=last))
+    state = optimizer.init(weights)
+    if moments:
+        state = jax.tree.unflatten(jax.tree.structure(state), moments)
+
+    def step(_: int, carry: tuple) -> tuple:
+        gradient = jax.grad(lambda w: system.expanded_loss(blocks, networks.outputs(stacks, w)))(carry[0])
+        updates, state = optimizer.update(gradient, carry[1])
+        return optax.apply_updates(carry[0], updates), state
+
+    weights, state = jax.lax.fori_loop(0, count, step, (weights, state))
+    return weights, jax.tree.leaves(state)
+
+
+def adam_steps(
+    space: WeightSpace, model: Model, moments: list[np.ndarray], count: int, settings: OptimizerSettings
+) -> tuple[Model, list[np.ndarray], float]:
+    """The model, moments and loss after `count` steps."""
+    rates = (settings.learning_rate, settings.final_learning_rate)
+    # A nonlinear problem's gradient holds only where it was linearised.
+    for chunk in [count] if space.residual.problem.is_linear else [1] * count:
+        weights = space.weights(model)
+        weights, state = adam_chunk(space.blocks, space.stacks, weights, moments, chunk, rates=rates, decay_steps=settings.decay_steps)  # type: ignore[arg-type]
+        model, moments = networks.with_weights(space.layout, model, weights), list(map(np.asarray, state))
+    return model, moments, space.loss(model, weights)

@@ -1,0 +1,62 @@
+"""One damped Gauss-Newton step, whatever the unknowns and the linear solver."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+from ttgn.errors import RunError
+from ttgn.optim.settings import OptimizerSettings
+from ttgn.optim.step_control import LINE_SEARCHES, next_damping_factor
+
+Point = TypeVar("Point")
+
+ATTEMPTS = 4
+
+
+@dataclass(frozen=True)
+class Line(Generic[Point]):
+    """A direction from the current point: the Gauss-Newton model along it, the true loss, and the points."""
+
+    slope: float
+    curvature: float
+    loss_at: Callable[[float], float]
+    point_at: Callable[[float], Point]
+
+
+class Damping(NamedTuple):
+    """μ = factor · loss, plus `floor` times the matrix's diagonal."""
+
+    factor: float = 1e-2
+    floor: float = 0.0
+
+
+def damped_step(
+    line_for: Callable[[float, float], Line[Point]],
+    loss: float,
+    damping: Damping,
+    settings: OptimizerSettings,
+    log_data_norm: float,
+) -> tuple[Point | None, float, Damping]:
+    """The next point, or None if no step lowers the loss; its loss; and the damping to go on with.
+
+    Losses are relative to the data's square. A fixed `settings.damping` refers to the absolute loss.
+    """
+    fixed = settings.damping != "auto"
+    for _ in range(ATTEMPTS):
+        shift = settings.damping * math.exp(min(-2 * log_data_norm, 600)) if fixed else damping.factor * loss
+        line = line_for(shift, damping.floor)
+        if not math.isfinite(line.slope):
+            damping = damping._replace(floor=max(100 * damping.floor, 1e-14))
+            continue
+        length, reached = LINE_SEARCHES[settings.line_search](line.loss_at, loss, line.slope)
+        factor = next_damping_factor(damping.factor, length, loss - reached, line.slope, line.curvature)
+        damping = damping._replace(factor=factor)
+        if length:
+            return line.point_at(length), reached, damping
+        # More damping cannot help where even the model promises next to nothing.
+        if fixed or line.slope < 1e-3 * loss:
+            break
+    if not math.isfinite(line.slope):
+        raise RunError("the Gauss-Newton system is not finite; try more damping, or scaling=true")
+    return None, loss, damping

@@ -1,0 +1,82 @@
+"""Cholesky factorisation of the reduced Gauss-Newton matrix in time linear in the dimension.
+
+The matrix has diagonal blocks D_s and blocks U_s 𝒯_{s+1} ⋯ 𝒯_{t-1} V_tᵀ above them. Its factor has the same
+form, so one sweep factorises it and two more solve with it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from ttgn.optim import system
+from ttgn.optim.system import Site
+from ttgn.optim.tangents import Tangent
+from ttgn.tensor.contraction import Scalar
+from ttgn.tensor.stacks import resize, scan_stacks
+
+Vector = Float[Array, "*stack column"]
+
+
+class Factor(NamedTuple):
+    """L_s, Ũ_s, V_s and 𝒯_s, and the damping on each column. Bonds keep their four indices, to be re-padded."""
+
+    lower: Float[Array, "*stack column column"]
+    outgoing: Float[Array, "*stack column q b q b"]
+    incoming: Float[Array, "*stack column p a p a"]
+    bridge: Float[Array, "*stack left right"]
+    shift: Vector
+
+
+def factorise(
+    sites: Sequence[Site], tangents: Sequence[Tangent], damping: Scalar, floor: Scalar, coupled: bool = True
+) -> list[Factor]:
+    """Factorise Fᵀ Υ F + damping·I + floor·(diagonal + I), or without `coupled` its diagonal blocks alone.
+
+    The floor keeps the directions of the gauge freedom above roundoff. A failed factorisation gives NaN.
+    """
+
+    def step(eliminated: Array, core: tuple[Site, Tangent]) -> tuple[Array, Factor]:
+        site, tangent = core
+        block = tangent.congruence(system.local_gram(site.pattern, site.layer.operator, site.left, site.right))
+        shift = damping + floor * (jnp.diag(block) + 1)
+        if coupled:
+            outgoing, incoming = map(tangent.project, system.generators(site))
+            bridge, left, right = system.bridge(site.layer), site.left.shape, site.right.shape
+        else:
+            outgoing = incoming = jnp.zeros((len(block), 1))
+            bridge, left, right = jnp.zeros((1, 1)), (1,) * 4, (1,) * 4
+        eliminated = eliminated.reshape(len(bridge), -1)
+        seen = incoming @ eliminated
+        lower = jnp.linalg.cholesky(block + jnp.diag(shift) - seen @ incoming.T)
+        outgoing = solve_triangular(lower, outgoing - seen @ bridge, lower=True)
+        eliminated = bridge.T @ eliminated @ bridge + outgoing.T @ outgoing
+        factor = Factor(lower, outgoing.reshape(-1, *right), incoming.reshape(-1, *left), bridge, shift)
+        return eliminated.reshape(right * 2), factor
+
+    def adapt(eliminated: Array, stack: tuple[Site, Tangent]) -> Array:
+        return resize(eliminated, stack[0].left.shape[1:] * 2) if coupled else eliminated
+
+    return scan_stacks(step, adapt, jnp.zeros((1,) * 8), list(zip(sites, tangents)))[1]
+
+
+def solve(factors: Sequence[Factor], rhs: Sequence[Vector]) -> list[Vector]:
+    def forward(carried: Array, core: tuple[Factor, Vector]) -> tuple[Array, Vector]:
+        factor, vector = core
+        result = solve_triangular(factor.lower, vector - jnp.tensordot(factor.incoming, carried, 4), lower=True)
+        onward = jnp.tensordot(result, factor.outgoing, 1)
+        return onward + (carried.ravel() @ factor.bridge).reshape(onward.shape), result
+
+    def backward(carried: Array, core: tuple[Factor, Vector]) -> tuple[Array, Vector]:
+        factor, vector = core
+        reduced = vector - jnp.tensordot(factor.outgoing, carried, 4)
+        result = solve_triangular(factor.lower, reduced, lower=True, trans="T")
+        onward = jnp.tensordot(result, factor.incoming, 1)
+        return onward + (factor.bridge @ carried.ravel()).reshape(onward.shape), result
+
+    zero = jnp.zeros((1,) * 4)
+    _, half = scan_stacks(forward, lambda c, s: resize(c, s[0].incoming.shape[2:]), zero, list(zip(factors, rhs)))
+    stacks = list(zip(factors, half))
+    return scan_stacks(backward, lambda c, s: resize(c, s[0].outgoing.shape[2:]), zero, stacks, reverse=True)[1]

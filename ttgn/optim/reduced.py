@@ -1,0 +1,58 @@
+"""The default linear solver: the Gauss-Newton step from the symmetric system (Fᵀ Υ F + μI) z = Fᵀ ρ_c."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array, PyTree
+
+from ttgn.optim import quasiseparable, system
+from ttgn.optim.conjugate_gradients import conjugate_gradients
+from ttgn.optim.layout import Block, Outputs
+from ttgn.optim.tangents import Tangent
+from ttgn.tensor.contraction import Scalar
+
+MAX_ITERATIONS = 500
+
+
+class Direction(NamedTuple):
+    """The step δ, to be subtracted. The Gauss-Newton model predicts a decrease of η·slope - η²·curvature / 2."""
+
+    change: PyTree
+    slope: Scalar
+    curvature: Scalar
+
+
+def reduced_direction(
+    blocks: Sequence[Block],
+    outputs: Sequence[Outputs],
+    tangents: Sequence[Tangent],
+    damping: Scalar,
+    floor: Scalar,
+    preconditioner: str,
+    tolerance: float,
+) -> Direction:
+    """With the preconditioner "exact" this is a direct solve; else conjugate gradients run to `tolerance`.
+
+    "stand_in" factorises the system of the blocks' low-rank stand-in, and "blocks" the diagonal blocks.
+    """
+
+    def project(rows: Sequence[Outputs]) -> list[Array]:
+        return [jax.vmap(type(tangent).project)(tangent, part) for tangent, part in zip(tangents, rows)]  # type: ignore[arg-type]
+
+    def matrix(columns: Sequence[Array]) -> list[Array]:
+        changes = [jax.vmap(type(tangent).expand)(tangent, part) for tangent, part in zip(tangents, columns)]  # type: ignore[arg-type]
+        images = project(system.apply_gram(sites, changes))
+        return [image + factor.shift * part for image, factor, part in zip(images, factors, columns)]
+
+    sites = factored = system.sites(blocks, outputs)
+    gradient = project(system.gradient(blocks, sites))
+    if preconditioner == "stand_in":
+        factored = system.sites([block._replace(operator=block.stand_in) for block in blocks], outputs)  # type: ignore[arg-type]
+    factors = quasiseparable.factorise(factored, tangents, damping, floor, coupled=preconditioner != "blocks")
+    if preconditioner == "exact":
+        step = quasiseparable.solve(factors, gradient)
+    else:
+        step = conjugate_gradients(matrix, lambda v: quasiseparable.solve(factors, v), gradient, tolerance, MAX_ITERATIONS)
+    slope = system.dot(gradient, step)
+    return Direction(step, slope, slope - system.dot([f.shift * part for f, part in zip(factors, step)], step))

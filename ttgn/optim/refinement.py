@@ -1,0 +1,70 @@
+"""What holds a run back, read from its residual and its singular values: features, nodes or ranks."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ttgn.optim.resolution import Resolution, degree_energies, nodes_for, size_limit
+from ttgn.optim.settings import Settings
+from ttgn.problem.definition import Problem
+from ttgn.problem.residual import Residual
+from ttgn.tensor.marginals import Marginal
+
+# A finer grid that sees this many times the training residual shows that the nodes are too few.
+ALIASING = 2.0
+SIZE_GROWTH = 1.6
+RANK_GROWTH = 2.5
+
+
+def unresolved_shares(check: Residual, spread: Sequence[Marginal], resolution: Resolution) -> np.ndarray:
+    """For each axis, the share of the squared residual at degrees beyond the reach of its basis."""
+    shares = []
+    for axis, grid, marginal, size in zip(check.problem.axes, check.grid, spread, resolution.sizes):
+        reach = size if axis.kind == "parameter" else int(0.7 * size)
+        shares.append(degree_energies(marginal, grid)[reach:].sum())
+    return np.array(shares)
+
+
+def unresolved_axes(shares: np.ndarray, residual: float, tol: float) -> list[int]:
+    """The axes that must be refined for the next stage to gain a digit, or reach `tol`."""
+    allowed = max(tol / residual, 0.1) ** 2 / (4 * len(shares))
+    return [int(axis) for axis in np.flatnonzero(shares > max(allowed, 0.02 * shares.max() / math.sqrt(len(shares))))]
+
+
+def refined(
+    problem: Problem, resolution: Resolution, axes: Sequence[int], aliased: bool, settings: Settings
+) -> Resolution:
+    """More features on `axes`, as far as the settings allow, and more nodes if the grid is `aliased`."""
+    sizes, nodes = list(resolution.sizes), list(resolution.nodes)
+    for index in axes or (range(len(sizes)) if aliased else ()):
+        axis, old = problem.axes[index], sizes[index]
+        pinned = settings.core.size != "auto" or (settings.core.widths != "auto" and axis.kind != "parameter")
+        if axes and not pinned and not settings.trains_all_weights:
+            wanted = old + 1 + old // 3 if axis.kind == "parameter" else 4 * round(SIZE_GROWTH * old / 4)
+            sizes[index] = max(old, min(wanted, size_limit(axis, settings)))
+        if settings.grid.nodes == "auto":
+            plain = nodes_for(axis, sizes[index], settings)
+            surplus = nodes[index] / nodes_for(axis, old, settings) * (1.4 if aliased else 1.0)
+            nodes[index] = round(plain * min(surplus, 6.0))
+    return Resolution(tuple(sizes), tuple(nodes))
+
+
+def adapted_ranks(spectra: Sequence[np.ndarray], residual: float, tol: float, grow: bool) -> list[int]:
+    """The d + 1 ranks at which all bonds drop singular values of like size, small enough to approach `tol`."""
+    weakest = max((spectrum[-1] for spectrum in spectra), default=0.0)
+    # Singular values this far below the residual are not what limits it.
+    negligible = max(1e-5 * residual, 1e-13)
+    level = max(weakest * max(0.4 * tol / residual, 1e-4), negligible)
+    ranks = []
+    for spectrum in spectra:
+        rank = len(spectrum)
+        if spectrum[-1] <= level:
+            rank = min(rank, int((spectrum > level).sum()) + 1)
+        elif grow:
+            half = rank // 2
+            decay = math.log(spectrum[half - 1] / spectrum[-1]) / (rank - half) if half else 0.0
+            more = math.log(spectrum[-1] / level) / max(decay, 1e-2)
+            rank = min(rank + max(2, math.ceil(more)), math.ceil(RANK_GROWTH * rank))
+        ranks.append(rank)
+    return [1, *ranks, 1]

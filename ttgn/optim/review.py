@@ -1,0 +1,143 @@
+"""The end of a stage: measure on the finer grid, and decide whether and how to go on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ttgn.model.features import Features
+from ttgn.model.heads import feasible_ranks
+from ttgn.model.mlp import MLP
+from ttgn.model.model import Shape
+from ttgn.optim import refinement
+from ttgn.optim.resolution import TRAINED_WIDTHS, Resolution, basis_limits, features_for
+from ttgn.optim.stage import Stage
+from ttgn.optim.state import State
+from ttgn.optim.steps import heads_of
+from ttgn.optim.weight_space import model_jets
+
+# A stage that leaves more than this share of the best residual so far has gained nothing.
+NO_GAIN = 0.7
+# Within this factor of tol a run is near its goal, and recovering is not worth its price.
+NEAR = 100.0
+# Above this residual a wave may just be unresolved, and then gains nothing until it is resolved.
+UNRESOLVED = 1e-3
+# Sweeps dearer than this are spent only if the gains so far promise tol within a few stages.
+DEAR_FLOPS = 6e10
+STAGES_IN_REACH = 3
+MAX_STAGES = 16
+MAX_RESTARTS = {"tt": 1, "cp": 4}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The next stage, and why."""
+
+    resolution: Resolution
+    ranks: tuple[int, ...]
+    features: Sequence[Features]
+    reason: str
+    recovery: str | None = None  # "restart" or "hidden"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The state with the review entered in it, and the next stage if the run goes on."""
+
+    state: State
+    plan: Plan | None = None
+
+
+def review(stage: Stage, state: State) -> Verdict:
+    settings, progress = stage.settings, state.progress
+    jets = model_jets(stage.check, state.model)
+    residual, spread = stage.check.measure(jets, with_marginals=progress.residual > settings.tol)
+    if residual <= min(progress.reviews, default=math.inf):
+        state, progress = replace(state, best=state.model), replace(progress, best_nodes=progress.nodes)
+    state = replace(state, progress=replace(progress, reviews=[*progress.reviews, residual]))
+    if residual <= settings.tol:
+        return _finished(state, "converged", [])
+    if not settings.adapt or settings.optimizer.name == "adam":
+        return _finished(state, "stalled", [])
+    shares = refinement.unresolved_shares(stage.check, spread or stage.check.measure(jets)[1], stage.resolution)
+    axes = refinement.unresolved_axes(shares, residual, settings.tol)
+    plan = _refinement(stage, state, axes, rank_limited=shares.sum() < 0.8)
+    obstacle = "neither more features nor more rank is called for" if plan is None else _obstacle(stage, state, plan)
+    if obstacle is None:
+        return Verdict(state, plan)
+    if min(state.progress.reviews) > NEAR * settings.tol and len(state.progress.reviews) < MAX_STAGES:
+        plan = _recovery(stage, state, axes if shares.sum() > 0.5 else [])
+        if plan is not None:
+            return Verdict(state, plan)
+    return _finished(state, "stalled", [f"stopped: {obstacle}"])
+
+
+def _finished(state: State, status: str, notes: list[str]) -> Verdict:
+    return Verdict(replace(state, progress=replace(state.progress, status=status, notes=state.progress.notes + notes)))
+
+
+def _refinement(stage: Stage, state: State, axes: list[int], rank_limited: bool) -> Plan | None:
+    settings, progress, problem = stage.settings, state.progress, stage.problem
+    residual = progress.reviews[-1]
+    aliased = residual > refinement.ALIASING * progress.residual
+    moved = "hidden" in progress.recoveries
+    resolution = refinement.refined(problem, stage.resolution, [] if moved else axes, aliased, settings)
+    features = [
+        core.features if new == old else features_for(axis, new, settings)
+        for axis, core, new, old in zip(problem.axes, state.model.cores, resolution.sizes, progress.sizes)
+    ]
+    ranks, changes = tuple(progress.ranks), []
+    if settings.arch.rank == "auto" and not settings.trains_all_weights:
+        grow = rank_limited or resolution.sizes == stage.resolution.sizes
+        wanted = refinement.adapted_ranks(heads_of(state).spectra(), residual, settings.tol, grow)
+        wanted = [min(rank, settings.arch.max_rank) for rank in wanted]
+        ranks = feasible_ranks(wanted, basis_limits(problem, features, resolution))
+        if any(new > old for new, old in zip(ranks, progress.ranks)):
+            changes.append(f"ranks up to {max(ranks)}")
+    for what, new, old in (("features", resolution.sizes, progress.sizes), ("nodes", resolution.nodes, progress.nodes)):
+        grown = [f"{axis.name}: {a}" for axis, a, b in zip(problem.axes, new, old) if a > b]
+        if grown and (what == "features" or aliased):
+            changes.append(f"more {what} ({', '.join(grown[:4])}{', ...' if len(grown) > 4 else ''})")
+    return Plan(resolution, ranks, features, ", ".join(changes)) if changes else None
+
+
+def _obstacle(stage: Stage, state: State, plan: Plan) -> str | None:
+    """Why the planned stage should not be run, if so."""
+    settings, reviews = stage.settings, state.progress.reviews
+    shape = Shape(settings.arch.name, plan.ranks)
+    needs = stage.estimate(state.model, shape, plan.features, settings.trains_all_weights, plan.resolution)
+    if needs.gigabytes > settings.memory_gb:
+        return f"the next refinement needs {needs.gigabytes:.3g} GB, past memory_gb={settings.memory_gb:g}"
+    best, misses = min(reviews), 0
+    while misses + 1 < len(reviews) and reviews[-1 - misses] > NO_GAIN * min(reviews[: -1 - misses]):
+        misses += 1
+    unresolved = best > UNRESOLVED and plan.resolution.sizes != stage.resolution.sizes
+    patience = 1 if best <= NEAR * settings.tol and best < 1e-6 else 4 if unresolved else 2
+    if misses >= patience or len(reviews) >= MAX_STAGES:
+        return "refining no longer lowers the residual"
+    gain = min(reviews[:-1], default=math.inf) / reviews[-1]
+    if needs.sweep_flops > DEAR_FLOPS and best > settings.tol * gain**STAGES_IN_REACH:
+        return "the residual falls too slowly to reach tol at a fair cost"
+    return None
+
+
+def _recovery(stage: Stage, state: State, axes: list[int]) -> Plan | None:
+    """Let the hidden layers move if `axes` lack resolution, or else start again from enriched ranks."""
+    settings, progress = stage.settings, state.progress
+    features, ranks = [core.features for core in state.model.cores], tuple(progress.ranks)
+    axes = [index for index in axes if stage.problem.axes[index].kind != "parameter"]
+    if settings.trains_all_weights:
+        return None
+    if axes and settings.core.name == "mlp" and settings.optimizer.weights == "auto" and "hidden" not in progress.recoveries:
+        for index in axes:
+            widths = TRAINED_WIDTHS if settings.core.widths == "auto" else tuple(settings.core.widths)
+            features[index] = MLP(widths, "tanh" if settings.core.activation == "auto" else settings.core.activation)
+        if settings.arch.name == "tt":
+            ranks = heads_of(state).truncated(ranks, min(progress.reviews[-1], 1e-2) * 1e-3).shape.ranks
+        needs = stage.estimate(state.model, Shape(settings.arch.name, ranks), features, all_weights=True)
+        if needs.step_flops <= DEAR_FLOPS / 3 and needs.gigabytes <= settings.memory_gb:
+            return Plan(stage.resolution, ranks, features, "letting the hidden layers move", "hidden")
+        return None
+    if settings.arch.rank != "auto" and progress.recoveries.count("restart") < MAX_RESTARTS[settings.arch.name]:
+        how = "enriching the ranks and rounding" if settings.arch.name == "tt" else "redrawing the weakest summands"
+        return Plan(stage.resolution, ranks, features, how, "restart")
+    return None

@@ -1,0 +1,46 @@
+"""How far to follow a Gauss-Newton direction, and how much to damp the next."""
+
+from collections.abc import Callable
+
+LossAt = Callable[[float], float]
+
+HALVING = (1.0, 0.5, 0.25)
+LOGARITHMIC = tuple(10 ** (-k / 5) for k in range(31))
+
+
+def halving_search(loss_at: LossAt, loss: float, slope: float) -> tuple[float, float]:
+    """The first of the lengths 1, ½, ¼ that lowers the loss, or 0; and the loss there."""
+    for length in HALVING:
+        trial = loss_at(length)
+        if trial < loss:
+            return length, trial
+    return 0.0, loss
+
+
+def logarithmic_search(loss_at: LossAt, loss: float, slope: float) -> tuple[float, float]:
+    """The best of the paper's 31 lengths 10^(-k/5) and 0; and the loss there.
+
+    Going down, it stops once the loss is back above its tangent and the tangent's own decrease at the next
+    length is short of the best one found: from there on, no shorter step can win.
+    """
+    best_length, best = 0.0, loss
+    for length, following in zip(LOGARITHMIC, [*LOGARITHMIC[1:], 0.0]):
+        trial = loss_at(length)
+        if trial < best:
+            best_length, best = length, trial
+        if 0 < loss - trial <= length * slope and following * slope < loss - best:
+            break
+    return best_length, best
+
+
+LINE_SEARCHES = {"halving": halving_search, "logarithmic": logarithmic_search}
+
+
+def next_damping_factor(factor: float, length: float, decrease: float, slope: float, curvature: float) -> float:
+    """λ in μ = λ·loss: lower after a full step that did as the model predicted, higher after a poor one."""
+    if length == 0:
+        return factor * 30
+    gain_ratio = decrease / (length * slope - length**2 * curvature / 2)
+    if length < 1 or gain_ratio < 0.25:
+        return factor * 4
+    return max(factor / 5, 1e-8) if gain_ratio > 0.75 else factor

@@ -1,0 +1,155 @@
+"""The model with all weights free: its loss, and Gauss-Newton directions from either solver."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from ttgn.model.model import Model
+from ttgn.optim import cost, networks, system
+from ttgn.optim.dense import dense_direction
+from ttgn.optim.gauss_newton import Line
+from ttgn.optim.layout import Block, Layout, measure_extents, step_layout
+from ttgn.optim.networks import KernelFactor, Networks, Weights
+from ttgn.optim.reduced import Direction, reduced_direction
+from ttgn.problem.residual import Residual
+from ttgn.tensor.compiled import compiled
+from ttgn.tensor.contraction import Scalar
+from ttgn.tensor.stacks import map_stacks
+from ttgn.tensor.train import Train
+
+# Fixed, so that extending a run does not change its layout and with it its rounding errors.
+STEPS_PER_LAYOUT = 100
+ADAM_STEPS_PER_LAYOUT = 5000
+STEP_TOLERANCE = 2e-6
+# Below this loss the expanded square has too few digits to compare steps.
+VISIBLE_LOSS = 1e-10
+
+
+def model_jets(residual: Residual, model: Model) -> Train:
+    """The train X of a model on a residual's grid."""
+    outputs = model.outputs([part.points for part in residual.grid], [count - 1 for count in residual.channels])
+    rows = [np.tensordot(part.points_to_rows, values, 1) for part, values in zip(residual.grid, outputs)]
+    return model.shape.train([values.reshape(-1, values.shape[2]) for values in rows], model.log_scale)
+
+
+@compiled
+def factor_kernels(stacks: Sequence[Networks], weights: Sequence[Weights]) -> list[KernelFactor]:
+    return map_stacks(networks.factor_kernel, stacks, weights)
+
+
+@compiled
+def weight_direction(
+    blocks: Sequence[Block],
+    stacks: Sequence[Networks],
+    weights: Sequence[Weights],
+    factors: Sequence[KernelFactor],
+    damping: Scalar,
+    floor: Scalar,
+    *,
+    columns: tuple[int, ...],
+    preconditioner: str,
+) -> Direction:
+    """The reduced solver's step in all weights, from the first `columns` of each stack's kernel factors."""
+    factors = [factor.first(count) for factor, count in zip(factors, columns)]
+    tangents = [jax.vmap(KernelFactor.tangent)(factor, stack) for factor, stack in zip(factors, stacks)]
+    outputs = networks.outputs(stacks, weights)
+    direction = reduced_direction(blocks, outputs, tangents, damping, floor, preconditioner, STEP_TOLERANCE)
+    changes = map(jax.vmap(KernelFactor.weight_change), factors, stacks, weights, direction.change)
+    return direction._replace(change=list(changes))
+
+
+@compiled
+def moved(weights: Sequence[Weights], change: Sequence[Weights], length: Scalar) -> list[Weights]:
+    return jax.tree.map(lambda weight, delta: weight - length * delta, list(weights), list(change))
+
+
+@compiled
+def weight_loss(blocks: Sequence[Block], stacks: Sequence[Networks], weights: Sequence[Weights], *, exact: bool) -> Scalar:
+    """For a linear problem, whose data has norm one."""
+    outputs = networks.outputs(stacks, weights)
+    return system.exact_loss(blocks, outputs) if exact else system.expanded_loss(blocks, outputs) + 0.5
+
+
+@compiled
+def explicit_parts(stack: Networks, weights: Weights) -> tuple[Array, Array, Array]:
+    """For a stack of one core: its outputs, its map from points to rows, and C_s."""
+    network, own = jax.tree.map(lambda array: array[0], (stack, weights))
+    return network.at_rows(own)[None], network.to_rows, network.sensitivities(own)
+
+
+@compiled
+def _unflatten(flat: Sequence[Array], weights: Sequence[Weights]) -> list[Weights]:
+    return [ravel_pytree(part)[1](vector) for vector, part in zip(flat, weights)]
+
+
+def column_counts(factors: Sequence[KernelFactor]) -> tuple[int, ...]:
+    """The kernels' ranks, rounded up to a few values so that most steps reuse their compiled code."""
+    ranks = [max(int(np.max(np.asarray(factor.rank))), 32) for factor in factors]
+    buckets = [16 * math.ceil(2 ** (math.ceil(2 * math.log2(rank)) / 2) / 16) for rank in ranks]
+    return tuple(min(bucket, factor.columns.shape[1]) for bucket, factor in zip(buckets, factors))
+
+
+class WeightSpace:
+    """The stacked problem for models like `model`. `solver` is "reduced", "dense" or "adam"."""
+
+    def __init__(self, residual: Residual, model: Model, solver: str) -> None:
+        self.residual, self.solver = residual, solver
+        self._stack(model)
+
+    def _stack(self, model: Model) -> None:
+        residual, shape = self.residual, model.shape
+        term = residual.linearised(None if residual.problem.is_linear else model_jets(residual, model))
+        features = [core.features for core in model.cores]
+        sizes, stand_in, self.preconditioner = [family.count for family in features], None, "exact"
+        if self.solver == "reduced":
+            self.layout, stand_in, self.preconditioner = step_layout(residual, term, shape, sizes, STEPS_PER_LAYOUT, features)
+        elif self.solver == "dense":
+            self.layout = Layout.unpadded(shape, measure_extents(residual, term, shape, sizes, None, features))
+        else:
+            # Laid out for the linear part, so that Adam's moments keep their shapes.
+            linear = measure_extents(residual, residual.linearised(), shape, sizes, None, features)
+            stacks = Layout.cheapest(shape, linear, cost.gradient_flops, ADAM_STEPS_PER_LAYOUT).stacks
+            self.layout = Layout.of(shape, measure_extents(residual, term, shape, sizes, None, features), stacks)
+        self.blocks = self.layout.blocks(residual, term, model.log_scale, stand_in)
+        self.stacks = networks.stack_networks(self.layout, model, residual.grid)
+
+    def weights(self, model: Model) -> list[Weights]:
+        """The model's stacked weights. A nonlinear problem is linearised there."""
+        if not self.residual.problem.is_linear:
+            self._stack(model)
+        return networks.stack_weights(self.layout, model)
+
+    def loss(self, model: Model, weights: Sequence[Weights]) -> float:
+        if not all(bool(np.isfinite(part["head"]).all()) for part in weights):
+            return math.nan
+        if not self.residual.problem.is_linear:
+            return self.residual.norm(model_jets(self.residual, networks.with_weights(self.layout, model, weights))) ** 2 / 2
+        loss = float(weight_loss(self.blocks, self.stacks, weights, exact=False))
+        return float(weight_loss(self.blocks, self.stacks, weights, exact=True)) if loss < VISIBLE_LOSS else loss
+
+    def direction(self, weights: Sequence[Weights], damping: float, floor: float) -> Direction:
+        if self.solver == "dense":
+            outputs, to_rows, sensitivities = zip(*map(explicit_parts, self.stacks, weights))
+            direction = dense_direction(self.blocks, outputs, to_rows, sensitivities, damping, floor)
+            return direction._replace(change=_unflatten(direction.change, weights))
+        factors = factor_kernels(self.stacks, weights)
+        return weight_direction(
+            self.blocks, self.stacks, weights, factors, damping, floor,  # type: ignore[arg-type]
+            columns=column_counts(factors), preconditioner=self.preconditioner,
+        )
+
+    def line(self, model: Model, damping: float, floor: float) -> Line[Model]:
+        weights = self.weights(model)
+        direction = self.direction(weights, damping, floor)
+        at = functools.partial(moved, weights, direction.change)
+        return Line(
+            float(direction.slope),
+            float(direction.curvature),
+            lambda length: self.loss(model, at(length)),  # type: ignore[arg-type]
+            lambda length: networks.with_weights(self.layout, model, at(length)),  # type: ignore[arg-type]
+        )

@@ -1,0 +1,218 @@
+"""Known functions as trains on a grid, by train arithmetic on their formulas."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ttgn.errors import InputError
+from ttgn.problem import expression as ex
+from ttgn.problem.domain import Vector
+from ttgn.problem.expression import Expression
+from ttgn.tensor import train as tt
+from ttgn.tensor.approximation import approximate
+from ttgn.tensor.train import Train
+
+# Rounding small sums costs more than carrying them.
+ROUND_ABOVE_RANK = 8
+MAX_CORE_ENTRIES = 150_000_000
+
+
+@dataclass(frozen=True)
+class Span:
+    """A train over the axes from `first` on, which is constant along all others."""
+
+    first: int
+    train: Train
+
+    @property
+    def stop(self) -> int:
+        return self.first + len(self.train.cores)
+
+    def times(self, factor: float) -> "Span":
+        return Span(self.first, self.train.times(factor))
+
+
+@dataclass
+class SpanAlgebra:
+    """Sums and products of spans. `units[s]` is the core of unit norm that stands for "constant along s"."""
+
+    units: Sequence[Vector]
+
+    def elementary(self, factors: Mapping[int, Vector]) -> Span:
+        first, cores, log_scale = min(factors, default=0), [], 0.0
+        for axis in range(first, max(factors, default=0) + 1):
+            core, log_size = tt.split_norm(factors.get(axis, self.units[axis]))
+            cores.append(core[None, :, None])
+            log_scale += log_size
+        return Span(first, Train(cores, log_scale))
+
+    def over(self, span: Span, axes: range) -> Train:
+        before, after = self.units[axes.start : span.first], self.units[span.stop : axes.stop]
+        cores = [*(u[None, :, None] for u in before), *span.train.cores, *(u[None, :, None] for u in after)]
+        return Train(cores, span.train.log_scale)
+
+    def whole(self, span: Span) -> Train:
+        return self.over(span, range(len(self.units)))
+
+    def total(self, spans: Sequence[Span], tolerance: float = tt.ROUNDOFF) -> Span:
+        """Summed pairwise between neighbours, so that d terms of one axis each cost d log d."""
+        spans = sorted(spans, key=lambda span: (span.stop, span.first))
+        if len(spans) == 1:
+            return spans[0]
+        ranks = [max(span.train.ranks) for span in spans]
+        if len(spans) > 2 and sum(ranks) > 2 * ROUND_ABOVE_RANK:
+            spans = [self.total(half, tolerance) for half in (spans[: len(spans) // 2], spans[len(spans) // 2 :])]
+        axes = range(min(span.first for span in spans), spans[-1].stop)
+        train = tt.add(*(self.over(span, axes) for span in spans))
+        if max(train.ranks) > ROUND_ABOVE_RANK:
+            train = tt.rounded(train, tolerance, log_floor=train.log_scale)
+        return Span(axes.start, train)
+
+    def product(self, spans: Sequence[Span], tolerance: float = tt.ROUNDOFF) -> Span:
+        result, *rest = sorted(spans, key=lambda span: (span.stop, span.first))
+        for span in rest:
+            axes = range(min(result.first, span.first), span.stop)
+            if result.stop <= span.first:
+                left = self.over(result, range(axes.start, span.first))
+                train = Train([*left.cores, *span.train.cores], left.log_scale + span.train.log_scale)
+            else:
+                values = self.over(result, axes).weighted([1 / self.units[axis] for axis in axes])
+                train = tt.rounded(guarded_product(values, self.over(span, axes)), tolerance)
+            result = Span(axes.start, train)
+        return result
+
+
+def guarded_product(first: Train, second: Train) -> Train:
+    if max(a.size * b.size // a.shape[1] for a, b in zip(first.cores, second.cores)) > MAX_CORE_ENTRIES:
+        raise InputError(
+            f"a product of functions of ranks {max(first.ranks)} and {max(second.ranks)} is too large to form; "
+            "raise tol, or write the formula with fewer coupled factors"
+        )
+    return tt.multiply(first, second)
+
+
+@dataclass
+class Fields:
+    """Turns formulas into trains of their values at `coordinates`, times the weights in `algebra.units`.
+
+    Sums of products of one-dimensional functions are exact. All else is approximated to `tolerance`.
+    """
+
+    coordinates: Sequence[Vector]
+    algebra: SpanAlgebra
+    tolerance: float
+    _spans: dict[Expression, Span] = field(default_factory=dict)
+    _approximated: set[Expression] = field(default_factory=set)
+    _errors: dict[Expression, float] = field(default_factory=dict)
+
+    def weighted(self, expression: Expression) -> Train:
+        return self.algebra.whole(self._span(expression))
+
+    def values(self, expression: Expression) -> Train:
+        train = self.weighted(expression)
+        if max(train.ranks) > 1:
+            train = tt.rounded(train, self.tolerance_for(expression), log_floor=train.log_scale)
+        train = train.weighted([1 / unit for unit in self.algebra.units])
+        if expression in self._approximated and expression not in self._errors:
+            self._errors[expression] = self._sampled_error(expression, train)
+        return train
+
+    def root_mean_square(self, expression: Expression) -> float:
+        return math.exp(tt.log_norm(self._span(expression).train))
+
+    def tolerance_for(self, expression: Expression) -> float:
+        return self.tolerance if expression in self._approximated else tt.ROUNDOFF
+
+    @property
+    def approximation_error(self) -> float | None:
+        """The worst relative error seen at fresh points, or None while every formula has been exact."""
+        return max(self._errors.values(), default=None)
+
+    def _sampled_error(self, expression: Expression, values: Train) -> float:
+        rng = np.random.default_rng(1)
+        indices = np.stack([rng.choice(len(u), 2000, p=u**2 / (u @ u)) for u in self.algebra.units], axis=1)
+        expected = self._evaluate(expression, {axis: indices[:, axis] for axis in expression.axes})
+        return float(np.linalg.norm(values.entries(indices) - expected) / (np.linalg.norm(expected) or 1.0))
+
+    def _evaluate(self, expression: Expression, indices: Mapping[int, np.ndarray]) -> np.ndarray:
+        values = ex.evaluate(expression, {axis: self.coordinates[axis][index] for axis, index in indices.items()})
+        if not np.isfinite(values).all():
+            raise InputError("a coefficient is not finite at a node of the grid; look for a pole or an overflow")
+        return values
+
+    def _span(self, expression: Expression) -> Span:
+        if expression not in self._spans:
+            self._spans[expression] = self._build(expression)
+        return self._spans[expression]
+
+    def _build(self, expression: Expression) -> Span:
+        if len(expression.axes) <= 1:
+            axis = min(expression.axes, default=0)
+            values = self._evaluate(expression, {axis: np.arange(len(self.coordinates[axis]))})
+            return self.algebra.elementary({axis: values * self.algebra.units[axis]})
+        constant, rest = ex.split_constant(expression)
+        kind, operands = ("product", [rest]) if constant != 1 else _separate(expression)
+        if not operands:
+            self._approximated.add(expression)
+            return self._approximate(expression)
+        spans = [self._span(operand) for operand in operands]
+        if self._approximated.intersection(operands):
+            self._approximated.add(expression)
+        combine = self.algebra.total if kind == "sum" else self.algebra.product
+        return combine(spans, self.tolerance_for(expression)).times(constant)
+
+    def _approximate(self, expression: Expression) -> Span:
+        axes, units = sorted(expression.axes), self.algebra.units
+        train, error = approximate(
+            lambda indices: self._evaluate(expression, dict(zip(axes, indices))),
+            [units[axis] for axis in axes],
+            self.tolerance,
+        )
+        self._errors[ex.ZERO] = max(error, self._errors.get(ex.ZERO, 0.0))
+        own, cores = dict(zip(axes, train.cores)), [train.cores[0]]
+        for axis in range(axes[0] + 1, axes[-1] + 1):
+            passing = np.eye(cores[-1].shape[2])[:, None, :] * units[axis][:, None]
+            cores.append(own.get(axis, passing))
+        return Span(axes[0], Train(cores, train.log_scale))
+
+
+def _by_axes(operands: Sequence[Expression]) -> list[list[Expression]]:
+    groups = defaultdict(list)
+    for operand in operands:
+        groups[operand.axes].append(operand)
+    return list(groups.values())
+
+
+def _summands(expression: Expression) -> list[Expression]:
+    constant, rest = ex.split_constant(expression)
+    if rest.kind != "sum":
+        return [expression]
+    return [ex.number(constant) * part for term in rest.operands for part in _summands(term)]
+
+
+def _separate(expression: Expression) -> tuple[str, list[Expression]]:
+    """A formula of several axes as a "sum" or "product" of simpler ones, or none if no identity applies."""
+    if expression.kind in ("sum", "product"):
+        join = ex.total if expression.kind == "sum" else ex.product
+        groups = _by_axes(expression.operands)
+        return expression.kind, [
+            part for group in groups for part in (group if len(group[0].axes) > 1 else [join(group)])
+        ]
+    argument, name = expression.operands[0], expression.value
+    if expression.kind == "power":
+        if name > 0 and name.is_integer():
+            return "product", [argument ** (name // 2), argument ** (name - name // 2)]
+        if name.is_integer() and argument.kind == "product":
+            return "product", [factor**name for factor in argument.operands]
+        return "product", []
+    parts = [ex.total(group) for group in _by_axes(_summands(argument))]
+    if len(parts) > 1 and name == "exp":
+        return "product", [ex.call("exp", part) for part in parts]
+    if len(parts) > 1 and name in ("sin", "cos") and all(len(part.axes) <= 1 for part in parts):
+        halves = ex.total(parts[: len(parts) // 2]), ex.total(parts[len(parts) // 2 :])
+        (sin_a, sin_b), (cos_a, cos_b) = ([ex.call(f, half) for half in halves] for f in ("sin", "cos"))
+        return "sum", [sin_a * cos_b, cos_a * sin_b] if name == "sin" else [cos_a * cos_b, -sin_a * sin_b]
+    return "product", []

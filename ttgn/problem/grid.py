@@ -1,0 +1,70 @@
+"""The nodes of each axis, and the rows of the residual that they give.
+
+An axis has a row for each interior node and one more for each soft condition on its faces. A row of a
+condition has no interior weight, so the equation and all conditions occupy disjoint entries of one tensor.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from ttgn.problem.definition import JUMP, Problem
+from ttgn.problem.domain import LOWER, UPPER, Vector
+
+
+@dataclass(frozen=True)
+class AxisGrid:
+    """A quadrature rule on [-1, 1], and the side of each soft condition."""
+
+    nodes: Vector
+    weights: Vector
+    sides: tuple[int, ...] = ()
+
+    @property
+    def row_count(self) -> int:
+        return len(self.nodes) + len(self.sides)
+
+    @property
+    def points(self) -> Vector:
+        """Where a core is evaluated: the nodes, then both ends if any condition needs one."""
+        return np.concatenate([self.nodes, [LOWER, UPPER] if self.sides else []])
+
+    @property
+    def row_positions(self) -> Vector:
+        return np.concatenate([self.nodes, [side or UPPER for side in self.sides]])
+
+    @property
+    def points_to_rows(self) -> Float[np.ndarray, "row point"]:
+        matrix = np.eye(self.row_count, len(self.points))
+        for row, side in enumerate(self.sides, start=len(self.nodes)):
+            matrix[row, -2:] = {LOWER: (1, 0), UPPER: (0, 1), JUMP: (-1, 1)}[side]
+        return matrix
+
+    @property
+    def interior(self) -> Vector:
+        """√weight on the interior rows, and zero on those of conditions."""
+        return np.concatenate([np.sqrt(self.weights), np.zeros(len(self.sides))])
+
+    @property
+    def rounding_weights(self) -> Vector:
+        """Positive on every row, with unit norm: the scale in which functions on the rows are rounded."""
+        weights = np.concatenate([self.weights, np.full(len(self.sides), self.weights.min())])
+        return np.sqrt(weights / weights.sum())
+
+
+def make_grid(problem: Problem, counts: Sequence[int], random_seed: int | None = None) -> list[AxisGrid]:
+    """Gauss nodes, or with a seed, equally weighted nodes drawn from each axis's distribution."""
+    sides: list[list[int]] = [[] for _ in problem.axes]
+    for condition in problem.soft_conditions:
+        sides[condition.axis].append(condition.side)
+    grid = []
+    for index, (axis, count) in enumerate(zip(problem.axes, counts)):
+        if random_seed is None:
+            nodes, weights = axis.gauss(count)
+        else:
+            nodes = np.sort(axis.sample(count, np.random.default_rng([random_seed, 1, index])))
+            weights = np.full(count, 1 / count)
+        grid.append(AxisGrid(nodes, weights, tuple(sides[index])))
+    return grid

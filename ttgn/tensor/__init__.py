@@ -1,0 +1,1 @@
+"""Tensor trains. Knows no PDE and no network."""

@@ -1,0 +1,167 @@
+"""Train algebra that changes ranks: sums, products, orthogonalisation and rounding.
+
+Ranks that depend on the data would force a compilation per call, so this runs on the host in NumPy.
+It builds operators and data before training and reads results after; `contraction` does the training.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+Core = Float[np.ndarray, "left node right"]
+
+# Singular values below this, relative to the norm, are the noise of float64 train arithmetic.
+ROUNDOFF = 1e-13
+
+
+@dataclass(frozen=True)
+class Train:
+    """The tensor exp(log_scale) · cores[0][:, i₁] ⋯ cores[-1][:, i_d].
+
+    The scale is kept apart because norms grow or decay exponentially with the dimension.
+    """
+
+    cores: Sequence[Core]
+    log_scale: float = 0.0
+
+    @property
+    def ranks(self) -> list[int]:
+        """The d + 1 bond sizes, with the ones at both ends."""
+        return [core.shape[0] for core in self.cores] + [self.cores[-1].shape[2]]
+
+    def times(self, factor: float) -> "Train":
+        log_factor = math.log(abs(factor)) if factor else -math.inf
+        return Train([math.copysign(1.0, factor) * self.cores[0], *self.cores[1:]], self.log_scale + log_factor)
+
+    def balanced(self) -> list[Core]:
+        """The cores with the scale spread evenly over them."""
+        share = math.exp(self.log_scale / len(self.cores))
+        return [share * core for core in self.cores]
+
+    def mirrored(self) -> "Train":
+        return replace(self, cores=[core.transpose(2, 1, 0) for core in reversed(self.cores)])
+
+    def weighted(self, weights: Sequence[Float[np.ndarray, " node"]]) -> "Train":
+        return replace(self, cores=[core * weight[:, None] for core, weight in zip(self.cores, weights)])
+
+    def entries(self, indices: np.ndarray) -> Float[np.ndarray, " sample"]:
+        """The entries at an integer array of shape (sample, axis)."""
+        rows = np.ones((len(indices), 1))
+        for core, index in zip(self.balanced(), indices.T):
+            rows = np.einsum("ka,akb->kb", rows, core[:, index])
+        return rows[:, 0]
+
+
+def add(*trains: Train) -> Train:
+    """The sum, at the sum of the ranks and on the largest summand's scale."""
+    log_scale = max(train.log_scale for train in trains)
+    if log_scale == -math.inf:
+        return trains[0]
+    cores = [_block_diagonal(blocks) for blocks in zip(*(train.cores for train in trains))]
+    shares = np.exp([train.log_scale - log_scale for train in trains])
+    cores[0] = np.tensordot(shares, cores[0], 1)[None]
+    cores[-1] = cores[-1].sum(axis=2, keepdims=True)
+    return Train(cores, log_scale)
+
+
+def _block_diagonal(blocks: Sequence[Core]) -> Core:
+    core = np.zeros((sum(b.shape[0] for b in blocks), blocks[0].shape[1], sum(b.shape[2] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        core[row : row + block.shape[0], :, column : column + block.shape[2]] = block
+        row, column = row + block.shape[0], column + block.shape[2]
+    return core
+
+
+def multiply(first: Train, second: Train) -> Train:
+    """The entrywise product, at the product of the ranks."""
+    cores = [
+        (a[:, None, :, :, None] * b[None, :, :, None, :]).reshape(len(a) * len(b), a.shape[1], -1)
+        for a, b in zip(first.cores, second.cores)
+    ]
+    return Train(cores, first.log_scale + second.log_scale)
+
+
+def apply(operator: Train, jets: Train, channels: Sequence[int]) -> Train:
+    """B(i) = Σ_l W(i, l) ⊗ X(i, l), for two trains whose middle index is the pair (node i, channel l)."""
+    cores = []
+    for w, x, count in zip(operator.cores, jets.cores, channels):
+        nodes = w.shape[1] // count
+        by_node = w.reshape(len(w), nodes, count, -1).transpose(1, 0, 3, 2).reshape(nodes, -1, count)
+        product = by_node @ x.reshape(len(x), nodes, count, -1).transpose(1, 2, 0, 3).reshape(nodes, count, -1)
+        product = product.reshape(nodes, len(w), w.shape[2], len(x), x.shape[2])
+        cores.append(product.transpose(1, 3, 0, 2, 4).reshape(len(w) * len(x), nodes, -1))
+    return Train(cores, operator.log_scale + jets.log_scale)
+
+
+def absorb(matrix: Float[np.ndarray, "new left"], core: Core) -> Core:
+    """Multiply a matrix into a core from the left."""
+    return (matrix @ core.reshape(len(core), -1)).reshape(len(matrix), *core.shape[1:])
+
+
+def split_norm(array: np.ndarray) -> tuple[np.ndarray, float]:
+    """An array as (unit direction, log norm), safe from overflow. Zero has the log norm -inf."""
+    largest = float(np.abs(array).max())
+    if largest == 0:
+        return array, -math.inf
+    array = array / largest
+    norm = math.sqrt(np.vdot(array, array))
+    return array / norm, math.log(largest) + math.log(norm)
+
+
+def orthogonalise(train: Train) -> Train:
+    """The same tensor with left-orthonormal cores, so that log_scale is its log norm."""
+    factor, log_scale, cores = np.ones((1, 1)), train.log_scale, []
+    for core in train.cores:
+        core = absorb(factor, core)
+        basis, factor = np.linalg.qr(core.reshape(-1, core.shape[2]))
+        factor, log_size = split_norm(factor)
+        log_scale += log_size
+        cores.append(basis.reshape(*core.shape[:2], -1))
+    cores[-1] = cores[-1] * factor
+    return Train(cores, log_scale)
+
+
+def log_norm(train: Train) -> float:
+    """By a QR sweep, which sees a difference of trains down to 1e-15 where the expanded square stops at 1e-8."""
+    factor, log_scale = np.ones((1, 1)), train.log_scale
+    for core in train.cores:
+        factor, log_size = split_norm(np.linalg.qr(absorb(factor, core).reshape(-1, core.shape[2]), mode="r"))
+        log_scale += log_size
+    return log_scale
+
+
+def truncate(
+    train: Train,
+    tolerance: float = ROUNDOFF,
+    max_ranks: Sequence[int] | None = None,
+    log_floor: float = -math.inf,
+) -> tuple[Train, list[np.ndarray]]:
+    """TT rounding. Returns the left-orthonormal result and each bond's singular values relative to the norm.
+
+    Drops singular values below `tolerance` times the norm, and those beyond the d + 1 `max_ranks`.
+    `log_floor` is the log size of summands that may have cancelled: what is roundoff beside it goes too.
+    """
+    train = orthogonalise(train.mirrored()).mirrored()
+    if train.log_scale <= log_floor + math.log(ROUNDOFF / 10):
+        return Train([np.zeros((1, core.shape[1], 1)) for core in train.cores], -math.inf), []
+    tolerance = max(tolerance, ROUNDOFF / 10 * math.exp(log_floor - train.log_scale))
+    factor, cores, spectra = np.ones((1, 1)), [], []
+    for bond, core in enumerate(train.cores, start=1):
+        core = absorb(factor, core)
+        basis, singular, rest = np.linalg.svd(core.reshape(-1, core.shape[2]), full_matrices=False)
+        rank = max(1, int((singular >= tolerance).sum()))
+        rank = rank if max_ranks is None else min(rank, max_ranks[bond])
+        cores.append(basis[:, :rank].reshape(*core.shape[:2], rank))
+        factor = singular[:rank, None] * rest[:rank]
+        spectra.append(singular)
+    sign, log_size = split_norm(factor)
+    cores[-1] = cores[-1] * sign
+    return Train(cores, train.log_scale + log_size), spectra[:-1]
+
+
+def rounded(train: Train, tolerance: float = ROUNDOFF, log_floor: float = -math.inf) -> Train:
+    return truncate(train, tolerance, log_floor=log_floor)[0]
