@@ -69,7 +69,10 @@ class ErrorMeter:
 def _signed_core(value: tt.Core, slope: tt.Core | None) -> tt.Core:
     """The core [[G, σ G'], [0, G]] of (1 + Σ σ_s ∂_s) u."""
     if slope is not None:
-        value, slope = np.concatenate([value, value], axis=1) / np.sqrt(2), np.concatenate([slope, -slope], axis=1) / np.sqrt(2)
+        value, slope = (
+            np.concatenate([value, value], axis=1) / np.sqrt(2),
+            np.concatenate([slope, -slope], axis=1) / np.sqrt(2),
+        )
     zero = np.zeros_like(value)
     top = np.concatenate([value, zero if slope is None else slope], axis=2)
     return np.concatenate([top, np.concatenate([zero, value], axis=2)])

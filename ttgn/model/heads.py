@@ -27,7 +27,9 @@ class Heads:
 
     @staticmethod
     def from_train(train: Train) -> "Heads":
-        coefficients = [np.ascontiguousarray(core.transpose(1, 0, 2)).reshape(core.shape[1], -1) for core in train.cores]
+        coefficients = [
+            np.ascontiguousarray(core.transpose(1, 0, 2)).reshape(core.shape[1], -1) for core in train.cores
+        ]
         return Heads(Shape("tt", tuple(train.ranks)), coefficients, train.log_scale)
 
     def rescaled(self, log_scale: float) -> "Heads":

@@ -46,7 +46,9 @@ class Shape:
         pattern[output, output % left, output % right] = 1
         return pattern
 
-    def matrices(self, axis: int, outputs: Float[np.ndarray, "*batch output"]) -> Float[np.ndarray, "*batch left right"]:
+    def matrices(
+        self, axis: int, outputs: Float[np.ndarray, "*batch output"]
+    ) -> Float[np.ndarray, "*batch left right"]:
         if self.arch == "tt":
             return outputs.reshape(*outputs.shape[:-1], *self.ranks[axis : axis + 2])
         return np.tensordot(outputs, self.pattern(axis), 1)
@@ -67,7 +69,9 @@ class Model:
     def parameter_count(self) -> int:
         return sum(core.features.hidden_count + core.head.size for core in self.cores)
 
-    def outputs(self, points: Sequence[np.ndarray], orders: Sequence[int]) -> list[Float[np.ndarray, "point order output"]]:
+    def outputs(
+        self, points: Sequence[np.ndarray], orders: Sequence[int]
+    ) -> list[Float[np.ndarray, "point order output"]]:
         return [core.table(where, order) @ core.head for core, where, order in zip(self.cores, points, orders)]
 
     def on_grid(self, points: Sequence[np.ndarray]) -> Train:

@@ -52,6 +52,8 @@ def adam_steps(
     # A nonlinear problem's gradient holds only where it was linearised.
     for chunk in [count] if space.residual.problem.is_linear else [1] * count:
         weights = space.weights(model)
-        weights, state = adam_chunk(space.blocks, space.stacks, weights, moments, chunk, rates=rates, decay_steps=settings.decay_steps)  # type: ignore[arg-type]
+        weights, state = adam_chunk(
+            space.blocks, space.stacks, weights, moments, chunk, rates=rates, decay_steps=settings.decay_steps
+        )  # type: ignore[arg-type]
         model, moments = networks.with_weights(space.layout, model, weights), list(map(np.asarray, state))
     return model, moments, space.loss(model, weights)

@@ -56,7 +56,9 @@ def estimate(
     if optimizer.name == "adam":
         step_bytes = cost.gradient_bytes(extents)
     else:
-        step_bytes = cost.dense_bytes(extents) if optimizer.solver == "dense" else cost.step_bytes(extents, preconditioner)
+        step_bytes = (
+            cost.dense_bytes(extents) if optimizer.solver == "dense" else cost.step_bytes(extents, preconditioner)
+        )
     if all_weights or optimizer.solver == "dense" or optimizer.strategy != "auto":
         is_global = all_weights or optimizer.strategy != "sweeps"
     else:
@@ -71,9 +73,13 @@ def require_memory(needs: Estimate, settings: Settings) -> None:
     remedy = "lower rank, grid.nodes or the cores' size"
     if settings.optimizer.solver == "dense":
         remedy += ", or take optimizer.solver=reduced"
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9 if hasattr(os, "sysconf") else float("inf")
+    installed = (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9 if hasattr(os, "sysconf") else float("inf")
+    )
     if needs.gigabytes > installed:
-        raise InputError(f"this needs about {needs.gigabytes:.3g} GB of memory, and the machine has {installed:.3g}; {remedy}")
+        raise InputError(
+            f"this needs about {needs.gigabytes:.3g} GB of memory, and the machine has {installed:.3g}; {remedy}"
+        )
     if needs.gigabytes > settings.memory_gb:
         raise InputError(
             f"this needs about {needs.gigabytes:.3g} GB of memory, past memory_gb={settings.memory_gb:g}; "

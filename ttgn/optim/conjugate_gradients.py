@@ -28,7 +28,13 @@ def conjugate_gradients(
         residual = plus(residual, -length, image)
         smoothed = preconditioner(residual)
         remaining = dot(residual, smoothed)
-        return plus(solution, length, direction), residual, plus(smoothed, remaining / energy, direction), remaining, count + 1
+        return (
+            plus(solution, length, direction),
+            residual,
+            plus(smoothed, remaining / energy, direction),
+            remaining,
+            count + 1,
+        )
 
     first = preconditioner(rhs)
     initial = dot(rhs, first)

@@ -14,7 +14,7 @@ Bonds = tuple[int, int]
 ITERATIONS = {"exact": 0, "stand_in": 5, "blocks": 100}
 LOCAL_ITERATIONS = 20
 # A stack of local systems is solved directly up to this many operations.
-DIRECT_FLOPS = 1e10
+DIRECT_FLOPS = 3e8
 
 
 class Extent(NamedTuple):
@@ -53,7 +53,9 @@ def envelope(extents: Sequence[Extent], diagonal: bool) -> Extent:
     operator, stand_in, data, model = ((max(map(max, pairs)),) * 2 for pairs in bonds)
     padded_outputs = max(outputs) if diagonal else model[0] ** 2
     union = tuple(sorted(set().union(*orders)))
-    return Extent(max(rows), max(points), union, max(size), padded_outputs, operator, stand_in, data, model, networks[0])
+    return Extent(
+        max(rows), max(points), union, max(size), padded_outputs, operator, stand_in, data, model, networks[0]
+    )
 
 
 def transfer_flops(extent: Extent) -> float:
@@ -77,7 +79,7 @@ def _direct_flops(extent: Extent) -> float:
 
 def solves_directly(extent: Extent, count: int) -> bool:
     """Whether a sweep factorises the local systems of a stack of `count` cores, or iterates."""
-    return extent.unknowns <= 200 or count * _direct_flops(extent) <= DIRECT_FLOPS
+    return count * _direct_flops(extent) <= DIRECT_FLOPS
 
 
 def sweep_flops(extent: Extent) -> float:
@@ -102,7 +104,9 @@ def _factor_flops(extent: Extent, preconditioner: str) -> float:
 
 
 def _network_flops(extent: Extent) -> float:
-    return 0.0 if extent.network is None else 2.0 * extent.points * (extent.orders[-1] + 1) * extent.network.hidden_count
+    return (
+        0.0 if extent.network is None else 2.0 * extent.points * (extent.orders[-1] + 1) * extent.network.hidden_count
+    )
 
 
 def gradient_flops(extent: Extent) -> float:
@@ -113,7 +117,12 @@ def step_flops(extent: Extent, preconditioner: str) -> float:
     """One global Gauss-Newton step with its line search."""
     transfers = 15 + 4 * ITERATIONS[preconditioner]
     kernel = 0.0 if extent.network is None else 20.0 * extent.effective_size**2 * extent.unknowns
-    return _factor_flops(extent, preconditioner) + transfers * transfer_flops(extent) + kernel + 10 * _network_flops(extent)
+    return (
+        _factor_flops(extent, preconditioner)
+        + transfers * transfer_flops(extent)
+        + kernel
+        + 10 * _network_flops(extent)
+    )
 
 
 def best_preconditioner(extents: Sequence[Extent]) -> str:
@@ -145,7 +154,9 @@ def step_bytes(extents: Sequence[Extent], preconditioner: str) -> float:
     entries = sum(2 * e.unknowns**2 + (2 * e.effective_size**2 if e.network else 0) for e in extents)
     if preconditioner != "blocks":
         bonds = [e.operated(e.stand_in if preconditioner == "stand_in" else e.operator) for e in extents]
-        entries += sum(e.unknowns * (left**2 + right**2) + (left * right) ** 2 for e, (left, right) in zip(extents, bonds))
+        entries += sum(
+            e.unknowns * (left**2 + right**2) + (left * right) ** 2 for e, (left, right) in zip(extents, bonds)
+        )
         entries += 3 * max(map(max, bonds)) ** 4
     return 8.0 * (entries + 3 * max(_local_entries(e, e.operator) for e in extents)) + gradient_bytes(extents)
 

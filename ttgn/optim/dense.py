@@ -33,7 +33,13 @@ def _local_parts(site: Site, gradient: Outputs, to_rows: Matrix) -> tuple[Matrix
     size = to_rows.shape[1] * gram.shape[1] * gram.shape[2]
     diagonal = jnp.einsum("ij,iJ,ilkmK->jlkJmK", to_rows, to_rows, gram).reshape(size, size)
     outgoing, incoming = (jnp.tensordot(to_rows, part, (0, 0)).reshape(size, -1) for part in system.generators(site))
-    return diagonal, outgoing, incoming, system.bridge(site.layer), jnp.tensordot(to_rows, gradient, (0, 0)).ravel()
+    return (
+        diagonal,
+        outgoing,
+        incoming,
+        system.bridge(site.layer),
+        jnp.tensordot(to_rows, gradient, (0, 0)).ravel(),
+    )
 
 
 @compiled
@@ -65,7 +71,15 @@ def compressed_system(
 
 
 @compiled
-def _solve(gramian: Matrix, residuals: Sequence[Array], sensitivities: Sequence[Matrix], damping: Array, floor: Array, *, uniform: bool) -> Direction:
+def _solve(
+    gramian: Matrix,
+    residuals: Sequence[Array],
+    sensitivities: Sequence[Matrix],
+    damping: Array,
+    floor: Array,
+    *,
+    uniform: bool,
+) -> Direction:
     borders = list(itertools.accumulate(map(len, residuals), initial=0))
     ranges = [slice(start, stop) for start, stop in itertools.pairwise(borders)]
     # Damping that differs by column is uniform damping in rescaled weights.

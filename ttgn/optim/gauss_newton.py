@@ -11,7 +11,8 @@ from ttgn.optim.step_control import LINE_SEARCHES, next_damping_factor
 
 Point = TypeVar("Point")
 
-ATTEMPTS = 4
+ATTEMPTS = 6
+ROUNDOFF_LOSS = 1e-21
 
 
 @dataclass(frozen=True)
@@ -47,15 +48,15 @@ def damped_step(
         shift = settings.damping * math.exp(min(-2 * log_data_norm, 600)) if fixed else damping.factor * loss
         line = line_for(shift, damping.floor)
         if not math.isfinite(line.slope):
-            damping = damping._replace(floor=max(100 * damping.floor, 1e-14))
+            damping = damping._replace(floor=max(100 * damping.floor, 1e-13))
             continue
         length, reached = LINE_SEARCHES[settings.line_search](line.loss_at, loss, line.slope)
         factor = next_damping_factor(damping.factor, length, loss - reached, line.slope, line.curvature)
-        damping = damping._replace(factor=factor)
+        damping = damping if fixed else damping._replace(factor=factor)
         if length:
             return line.point_at(length), reached, damping
         # More damping cannot help where even the model promises next to nothing.
-        if fixed or line.slope < 1e-3 * loss:
+        if fixed or line.slope < 1e-3 * loss or loss < ROUNDOFF_LOSS:
             break
     if not math.isfinite(line.slope):
         raise RunError("the Gauss-Newton system is not finite; try more damping, or scaling=true")

@@ -39,7 +39,13 @@ def _outputs(functions: Sequence[Array], coefficients: Sequence[Array]) -> list[
 
 @compiled
 def head_direction(
-    blocks: Sequence[Block], functions: Sequence[Array], coefficients: Sequence[Array], damping: Scalar, floor: Scalar, *, preconditioner: str
+    blocks: Sequence[Block],
+    functions: Sequence[Array],
+    coefficients: Sequence[Array],
+    damping: Scalar,
+    floor: Scalar,
+    *,
+    preconditioner: str,
 ) -> Direction:
     tangents = [HeadTangent(table) for table in functions]
     outputs = _outputs(functions, coefficients)
@@ -54,7 +60,9 @@ def head_loss(blocks: Sequence[Block], functions: Sequence[Array], coefficients:
 class HeadSpace:
     """`limits` bounds each basis's size, and is what the stacks are padded to."""
 
-    def __init__(self, residual: Residual, cores: Sequence[Core], bases: Sequence[Basis], limits: Sequence[int]) -> None:
+    def __init__(
+        self, residual: Residual, cores: Sequence[Core], bases: Sequence[Basis], limits: Sequence[int]
+    ) -> None:
         self.residual, self.cores, self.bases, self.limits = residual, cores, bases, limits
         self.sizes = [basis.size for basis in bases]
         self._at_points = [
@@ -65,7 +73,9 @@ class HeadSpace:
         self._stacked: tuple[object, tuple[Layout, list[Block], list[Array], str]] | None = None
 
     def model(self, heads: Heads) -> Model:
-        cores = [replace(core, head=basis.head(c)) for core, basis, c in zip(self.cores, self.bases, heads.coefficients)]
+        cores = [
+            replace(core, head=basis.head(c)) for core, basis, c in zip(self.cores, self.bases, heads.coefficients)
+        ]
         return Model(heads.shape, cores, heads.log_scale)
 
     def jets(self, heads: Heads) -> Train:
@@ -82,7 +92,10 @@ class HeadSpace:
         for axis, part, core, basis, source in zip(axes, grid, self.cores, self.bases, model.cores):
             nodes, weights = axis.gauss(max(2 * core.features.count + 8, len(part.nodes)))
             scale = np.sqrt(weights)[:, None]
-            functions, values = basis.functions(core.table(nodes)[:, 0]), source.table(nodes)[:, 0] @ source.head
+            functions, values = (
+                basis.functions(core.table(nodes)[:, 0]),
+                source.table(nodes)[:, 0] @ source.head,
+            )
             coefficients.append(np.linalg.lstsq(scale * functions, scale * values)[0])
         return Heads(model.shape, coefficients, model.log_scale)
 
@@ -94,7 +107,15 @@ class HeadSpace:
         term = self.term(heads)
         layout, blocks, functions, _ = self._stack(term, heads.shape, None, "sweep")
         noise = [SWEEP_NOISE * part for part in smooth_noise(heads.shape, self.sizes, rng)]
-        cores = list(map(sweeps.Core, blocks, functions, layout.stack_heads(heads.coefficients), layout.stack_heads(noise)))  # type: ignore[arg-type]
+        cores = list(
+            map(
+                sweeps.Core,
+                blocks,
+                functions,
+                layout.stack_heads(heads.coefficients),
+                layout.stack_heads(noise),
+            )
+        )  # type: ignore[arg-type]
         direct = tuple(heads.shape.arch == "cp" or cost.solves_directly(extent, len(axes)) for axes, extent in layout)
         solved = jax.tree.map(np.array, sweeps.sweep(cores, direct=direct))
         solved[-1].orthonormal[-1] = solved[-1].solution[-1]
@@ -111,7 +132,9 @@ class HeadSpace:
             direction = head_direction(blocks, functions, start, damping, floor, preconditioner=preconditioner)  # type: ignore[arg-type]
 
         def moved(length: float) -> list[np.ndarray]:
-            return [part - length * np.asarray(change).reshape(part.shape) for part, change in zip(start, direction.change)]
+            return [
+                part - length * np.asarray(change).reshape(part.shape) for part, change in zip(start, direction.change)
+            ]
 
         def heads_at(length: float) -> Heads:
             return replace(heads, coefficients=layout.unstack_heads(moved(length), self.sizes))
@@ -145,7 +168,12 @@ class HeadSpace:
             elif purpose == "dense":
                 layout = Layout.unpadded(shape, extents)
             else:
-                layout, stand_in, preconditioner = step_layout(self.residual, term, shape, self.limits, STEPS_PER_LAYOUT)
+                layout, stand_in, preconditioner = step_layout(
+                    self.residual, term, shape, self.limits, STEPS_PER_LAYOUT
+                )
             functions = layout.stack_jets(self._at_rows, lambda extent: (extent.size,))
-            self._stacked = key, (layout, layout.blocks(self.residual, term, log_scale, stand_in), functions, preconditioner)
+            self._stacked = (
+                key,
+                (layout, layout.blocks(self.residual, term, log_scale, stand_in), functions, preconditioner),
+            )
         return self._stacked[1]

@@ -114,7 +114,9 @@ class Layout:
     def __iter__(self) -> Iterator[tuple[range, Extent]]:
         return zip(self.stacks, self.padded)
 
-    def stack_jets(self, jets: Sequence[Float[np.ndarray, "row order *rest"]], rest: Callable[[Extent], tuple]) -> list[Array]:
+    def stack_jets(
+        self, jets: Sequence[Float[np.ndarray, "row order *rest"]], rest: Callable[[Extent], tuple]
+    ) -> list[Array]:
         """Stack arrays that hold all derivative orders up to their axis's highest, keeping those in use."""
         stacked = []
         for axes, extent in self:
@@ -122,7 +124,9 @@ class Layout:
             stacked.append(jax.device_put(stack_padded(parts, (extent.rows, len(extent.orders), *rest(extent)))))
         return stacked
 
-    def blocks(self, residual: Residual, term: Term, log_scale: float | None, stand_in: Train | None = None) -> list[Block]:
+    def blocks(
+        self, residual: Residual, term: Term, log_scale: float | None, stand_in: Train | None = None
+    ) -> list[Block]:
         """The term for a model of that log scale, or with None for one of scale 1 / ‖W‖."""
 
         def by_row(cores: Sequence[np.ndarray]) -> list[np.ndarray]:

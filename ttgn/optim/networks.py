@@ -69,7 +69,8 @@ class Networks:
             layers.append((inputs, jets.multiply(cutoff, backward)))
         count = len(coordinate)
         leibniz = np.array(
-            [[[math.comb(o, j) * (j + g == o) for g in range(count)] for j in range(count)] for o in self.orders], float
+            [[[math.comb(o, j) * (j + g == o) for g in range(count)] for j in range(count)] for o in self.orders],
+            float,
         )
         forward = jnp.stack([jnp.einsum("jiu,JIu->iIjJ", *[jnp.stack(inputs)] * 2) for inputs, _ in layers], axis=2)
         reverse = jnp.stack([jnp.einsum("giku,GIKu->iIgGkK", *[jnp.stack(back)] * 2) for _, back in layers], axis=2)

@@ -31,10 +31,12 @@ def reduced_direction(
     floor: Scalar,
     preconditioner: str,
     tolerance: float,
+    strict: bool = False,
 ) -> Direction:
     """With the preconditioner "exact" this is a direct solve; else conjugate gradients run to `tolerance`.
 
     "stand_in" factorises the system of the blocks' low-rank stand-in, and "blocks" the diagonal blocks.
+    A `strict` solve always iterates, and lets the floor steady the preconditioner but not change the step.
     """
 
     def project(rows: Sequence[Outputs]) -> list[Array]:
@@ -43,16 +45,19 @@ def reduced_direction(
     def matrix(columns: Sequence[Array]) -> list[Array]:
         changes = [jax.vmap(type(tangent).expand)(tangent, part) for tangent, part in zip(tangents, columns)]  # type: ignore[arg-type]
         images = project(system.apply_gram(sites, changes))
-        return [image + factor.shift * part for image, factor, part in zip(images, factors, columns)]
+        return [image + shift * part for image, shift, part in zip(images, shifts, columns)]
 
     sites = factored = system.sites(blocks, outputs)
     gradient = project(system.gradient(blocks, sites))
     if preconditioner == "stand_in":
         factored = system.sites([block._replace(operator=block.stand_in) for block in blocks], outputs)  # type: ignore[arg-type]
     factors = quasiseparable.factorise(factored, tangents, damping, floor, coupled=preconditioner != "blocks")
-    if preconditioner == "exact":
+    shifts = [damping if strict else factor.shift for factor in factors]
+    if preconditioner == "exact" and not strict:
         step = quasiseparable.solve(factors, gradient)
     else:
-        step = conjugate_gradients(matrix, lambda v: quasiseparable.solve(factors, v), gradient, tolerance, MAX_ITERATIONS)
+        step = conjugate_gradients(
+            matrix, lambda v: quasiseparable.solve(factors, v), gradient, tolerance, MAX_ITERATIONS
+        )
     slope = system.dot(gradient, step)
-    return Direction(step, slope, slope - system.dot([f.shift * part for f, part in zip(factors, step)], step))
+    return Direction(step, slope, slope - system.dot([shift * part for shift, part in zip(shifts, step)], step))

@@ -104,7 +104,9 @@ def nodes_for(axis: Axis, size: int, settings: Settings) -> int:
 
 def resolution_for(problem: Problem, sizes: Sequence[int], settings: Settings) -> Resolution:
     nodes = per_axis(settings.grid.nodes, len(sizes))
-    return Resolution(tuple(sizes), nodes or tuple(nodes_for(a, size, settings) for a, size in zip(problem.axes, sizes)))
+    return Resolution(
+        tuple(sizes), nodes or tuple(nodes_for(a, size, settings) for a, size in zip(problem.axes, sizes))
+    )
 
 
 def size_limit(axis: Axis, settings: Settings) -> int:
@@ -123,12 +125,18 @@ def first_resolution(problem: Problem, settings: Settings) -> tuple[Resolution, 
     fixed = per_axis(settings.core.size, len(problem.axes))
     digits = -math.log10(min(max(settings.tol, 1e-9), 0.1))
     smooth = 4 * round(3 + digits / 1.8)
-    sizes = fixed or [min(3 if axis.kind == "parameter" else smooth, size_limit(axis, settings)) for axis in problem.axes]
+    sizes = fixed or [
+        min(3 if axis.kind == "parameter" else smooth, size_limit(axis, settings)) for axis in problem.axes
+    ]
     resolution = resolution_for(problem, sizes, settings)
     residual = make_residual(problem, resolution.nodes, settings)
     while not fixed and settings.grid.nodes == "auto":
         on_gauss = replace(settings, grid=replace(settings.grid, name="gauss"))
-        probe = residual if settings.grid.name == "gauss" else make_residual(problem, resolution_for(problem, sizes, on_gauss).nodes, on_gauss)
+        probe = (
+            residual
+            if settings.grid.name == "gauss"
+            else make_residual(problem, resolution_for(problem, sizes, on_gauss).nodes, on_gauss)
+        )
         wanted = list(map(max, sizes, _sizes_for_data(probe, settings)))
         if wanted == sizes or resolution_for(problem, wanted, settings).nodes == resolution.nodes:
             return resolution_for(problem, wanted, settings), residual

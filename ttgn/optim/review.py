@@ -52,7 +52,10 @@ def review(stage: Stage, state: State) -> Verdict:
     jets = model_jets(stage.check, state.model)
     residual, spread = stage.check.measure(jets, with_marginals=progress.residual > settings.tol)
     if residual <= min(progress.reviews, default=math.inf):
-        state, progress = replace(state, best=state.model), replace(progress, best_nodes=progress.nodes)
+        state, progress = (
+            replace(state, best=state.model),
+            replace(progress, best_sizes=progress.sizes, best_nodes=progress.nodes),
+        )
     state = replace(state, progress=replace(progress, reviews=[*progress.reviews, residual]))
     if residual <= settings.tol:
         return _finished(state, "converged", [])
@@ -93,7 +96,10 @@ def _refinement(stage: Stage, state: State, axes: list[int], rank_limited: bool)
         ranks = feasible_ranks(wanted, basis_limits(problem, features, resolution))
         if any(new > old for new, old in zip(ranks, progress.ranks)):
             changes.append(f"ranks up to {max(ranks)}")
-    for what, new, old in (("features", resolution.sizes, progress.sizes), ("nodes", resolution.nodes, progress.nodes)):
+    for what, new, old in (
+        ("features", resolution.sizes, progress.sizes),
+        ("nodes", resolution.nodes, progress.nodes),
+    ):
         grown = [f"{axis.name}: {a}" for axis, a, b in zip(problem.axes, new, old) if a > b]
         if grown and (what == "features" or aliased):
             changes.append(f"more {what} ({', '.join(grown[:4])}{', ...' if len(grown) > 4 else ''})")
@@ -127,7 +133,12 @@ def _recovery(stage: Stage, state: State, axes: list[int]) -> Plan | None:
     axes = [index for index in axes if stage.problem.axes[index].kind != "parameter"]
     if settings.trains_all_weights:
         return None
-    if axes and settings.core.name == "mlp" and settings.optimizer.weights == "auto" and "hidden" not in progress.recoveries:
+    if (
+        axes
+        and settings.core.name == "mlp"
+        and settings.optimizer.weights == "auto"
+        and "hidden" not in progress.recoveries
+    ):
         for index in axes:
             widths = TRAINED_WIDTHS if settings.core.widths == "auto" else tuple(settings.core.widths)
             features[index] = MLP(widths, "tanh" if settings.core.activation == "auto" else settings.core.activation)

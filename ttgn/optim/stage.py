@@ -17,7 +17,9 @@ from ttgn.problem.residual import Residual
 class Stage:
     """Only a cache: everything here follows from the state, so a resumed run rebuilds it bit for bit."""
 
-    def __init__(self, problem: Problem, resolution: Resolution, settings: Settings, residual: Residual | None = None) -> None:
+    def __init__(
+        self, problem: Problem, resolution: Resolution, settings: Settings, residual: Residual | None = None
+    ) -> None:
         self.problem, self.resolution, self.settings = problem, resolution, settings
         self.residual = residual or make_residual(problem, resolution.nodes, settings)
         self._heads: tuple[object, HeadSpace] | None = None
@@ -40,13 +42,21 @@ class Stage:
         key = (model.shape, model.log_scale, [core.features for core in model.cores])
         if self._weights is None or self._weights[0] != key:
             optimizer = self.settings.optimizer
-            self._weights = key, WeightSpace(self.residual, model, "adam" if optimizer.name == "adam" else optimizer.solver)
+            solver = "adam" if optimizer.name == "adam" else optimizer.solver
+            self._weights = key, WeightSpace(self.residual, model, solver, strict=optimizer.damping != "auto")
         return self._weights[1]
 
     def estimate(
-        self, model: Model | None, shape: Shape, features: Sequence[Features], all_weights: bool, resolution: Resolution | None = None
+        self,
+        model: Model | None,
+        shape: Shape,
+        features: Sequence[Features],
+        all_weights: bool,
+        resolution: Resolution | None = None,
     ) -> budget.Estimate:
         """For a model of that shape, with a nonlinear problem linearised at `model`."""
         linear = model is None or self.problem.is_linear
         term = self.residual.linearised(None if linear else model_jets(self.residual, model))  # type: ignore[arg-type]
-        return budget.estimate(self.residual, term, shape, features, resolution or self.resolution, self.settings, all_weights)
+        return budget.estimate(
+            self.residual, term, shape, features, resolution or self.resolution, self.settings, all_weights
+        )

@@ -32,6 +32,7 @@ class Progress:
     moving_hidden_layers: bool = False
     recoveries: list[str] = field(default_factory=list)
     reviews: list[float] = field(default_factory=list)  # Each stage's residual on the finer grid.
+    best_sizes: list[int] = field(default_factory=list)
     best_nodes: list[int] = field(default_factory=list)
     status: str | None = None  # "converged" or "stalled" once nothing is left to do.
     notes: list[str] = field(default_factory=list)

@@ -6,6 +6,7 @@ LossAt = Callable[[float], float]
 
 HALVING = (1.0, 0.5, 0.25)
 LOGARITHMIC = tuple(10 ** (-k / 5) for k in range(31))
+TANGENT_MARGIN = 1.2
 
 
 def halving_search(loss_at: LossAt, loss: float, slope: float) -> tuple[float, float]:
@@ -20,15 +21,15 @@ def halving_search(loss_at: LossAt, loss: float, slope: float) -> tuple[float, f
 def logarithmic_search(loss_at: LossAt, loss: float, slope: float) -> tuple[float, float]:
     """The best of the paper's 31 lengths 10^(-k/5) and 0; and the loss there.
 
-    Going down, it stops once the loss is back above its tangent and the tangent's own decrease at the next
-    length is short of the best one found: from there on, no shorter step can win.
+    Going down, it stops once the loss has come to follow its tangent, and the tangent's decrease at the next
+    length is well short of the best one found: from there on, no shorter step can win.
     """
     best_length, best = 0.0, loss
     for length, following in zip(LOGARITHMIC, [*LOGARITHMIC[1:], 0.0]):
         trial = loss_at(length)
         if trial < best:
             best_length, best = length, trial
-        if 0 < loss - trial <= length * slope and following * slope < loss - best:
+        if 0 < loss - trial <= TANGENT_MARGIN * length * slope and TANGENT_MARGIN * following * slope < loss - best:
             break
     return best_length, best
 

@@ -18,6 +18,7 @@ from ttgn.optim.state import Progress, State
 REMEMBERED_RESIDUALS = 32
 MAX_START_SWEEPS = {"tt": 6, "cp": 60}
 MAX_RECOVERY_STEPS = 300
+GAUGE_FLOOR = 1e-12
 
 
 def heads_of(state: State) -> Heads:
@@ -25,7 +26,13 @@ def heads_of(state: State) -> Heads:
 
 
 def take_step(stage: Stage, state: State) -> State:
-    step = {"start": _sweep, "sweeps": _sweep, "head": _head_step, "weights": _weight_step, "adam": _adam_chunk}
+    step = {
+        "start": _sweep,
+        "sweeps": _sweep,
+        "head": _head_step,
+        "weights": _weight_step,
+        "adam": _adam_chunk,
+    }
     state, residual, count = step[state.progress.phase](stage, state)
     progress = state.progress
     if not math.isfinite(residual):
@@ -37,7 +44,10 @@ def take_step(stage: Stage, state: State) -> State:
         phase_steps=progress.phase_steps + count,
         residuals=[*progress.residuals[-REMEMBERED_RESIDUALS:], residual],
     )
-    return replace(state, progress=replace(progress, phase_over=progress.phase_over or _is_over(progress, stage.settings)))
+    return replace(
+        state,
+        progress=replace(progress, phase_over=progress.phase_over or _is_over(progress, stage.settings)),
+    )
 
 
 def _sweep(stage: Stage, state: State) -> tuple[State, float, int]:
@@ -57,7 +67,9 @@ def _sweep(stage: Stage, state: State) -> tuple[State, float, int]:
     return replace(state, model=space.model(swept), arrays=list(swept.coefficients)), residual, 1
 
 
-def _damped(stage: Stage, state: State, line_for: Callable[[float, float], Line[Point]]) -> tuple[Point | None, State, float]:
+def _damped(
+    stage: Stage, state: State, line_for: Callable[[float, float], Line[Point]]
+) -> tuple[Point | None, State, float]:
     progress = state.progress
     point, loss, damping = damped_step(
         line_for,
@@ -73,7 +85,11 @@ def _damped(stage: Stage, state: State, line_for: Callable[[float, float], Line[
 def _head_step(stage: Stage, state: State) -> tuple[State, float, int]:
     heads, solver = heads_of(state), stage.settings.optimizer.solver
     space = stage.head_space(state.model.cores, state.progress.feature_cut)
-    moved, state, residual = _damped(stage, state, lambda damping, floor: space.line(heads, solver, damping, floor))
+    # Roundoff in the gradient moves the gauge by 1e-16 / floor, and the square of that spoils the step.
+    least = GAUGE_FLOOR / math.sqrt(max(state.progress.residual, 1e-14))
+    moved, state, residual = _damped(
+        stage, state, lambda damping, floor: space.line(heads, solver, damping, max(floor, least))
+    )
     if moved is not None:
         moved = moved.normalised().rescaled(heads.log_scale)
         state = replace(state, model=space.model(moved), arrays=list(moved.coefficients))
@@ -90,7 +106,9 @@ def _weight_step(stage: Stage, state: State) -> tuple[State, float, int]:
 def _adam_chunk(stage: Stage, state: State) -> tuple[State, float, int]:
     settings, step = stage.settings, state.progress.step
     count = min(settings.optimizer.chunk - step % settings.optimizer.chunk, settings.steps - step)
-    model, moments, loss = adam_steps(stage.weight_space(state.model), state.model, state.arrays, count, settings.optimizer)
+    model, moments, loss = adam_steps(
+        stage.weight_space(state.model), state.model, state.arrays, count, settings.optimizer
+    )
     return replace(state, model=model, arrays=moments), math.sqrt(2 * loss), count
 
 

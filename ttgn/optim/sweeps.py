@@ -83,7 +83,9 @@ def _absorb(factor: Array, core: Core, mirrored: bool) -> Coefficients:
     return (matrices @ factor.T if mirrored else factor @ matrices).reshape(core.coefficients.shape)
 
 
-def _pass_over(side: Surroundings, core: Core, coefficients: Coefficients, mirrored: bool) -> tuple[Coefficients, Surroundings]:
+def _pass_over(
+    side: Surroundings, core: Core, coefficients: Coefficients, mirrored: bool
+) -> tuple[Coefficients, Surroundings]:
     """Split a core into an orthonormal one and a factor, and extend the interfaces by it."""
     pattern = core.block.pattern
     # In high dimension a first solve can be tiny, and its square would underflow.
@@ -101,7 +103,9 @@ def _pass_over(side: Surroundings, core: Core, coefficients: Coefficients, mirro
     data = tc.data_layer(core.block.data)
     if mirrored:
         layer, data = layer.mirrored(), data.mirrored()
-    return coefficients, Surroundings(factor, tc.transfer(side.model, layer, layer), tc.transfer(side.data, layer, data))
+    return coefficients, Surroundings(
+        factor, tc.transfer(side.model, layer, layer), tc.transfer(side.data, layer, data)
+    )
 
 
 def _prepare(right: Surroundings, core: Core) -> tuple[Surroundings, tuple[Coefficients, Surroundings]]:
@@ -163,6 +167,10 @@ def _solve_iteratively(left: Surroundings, stack: tuple[Core, Surroundings]) -> 
     image = matrix(guess)
     scale = jnp.vdot(guess, target) / jnp.vdot(guess, image)
     correction = conjugate_gradients(
-        matrix, lambda v: jnp.einsum("knN,Nk->nk", inverses, v), target - scale * image, LOCAL_TOLERANCE, LOCAL_MAX_ITERATIONS
+        matrix,
+        lambda v: jnp.einsum("knN,Nk->nk", inverses, v),
+        target - scale * image,
+        LOCAL_TOLERANCE,
+        LOCAL_MAX_ITERATIONS,
     )
     return _finish(left, core, turn(scale * guess + correction, turns[0].T, turns[1].T) * pattern.ravel(), rhs)

@@ -88,7 +88,9 @@ def apply_gram(at: Sequence[Site], changes: Sequence[Outputs]) -> list[Outputs]:
     return scan_stacks(backward, lambda c, s: resize(c, s[0].right.shape[1:]), zero, stacks, reverse=True)[1]
 
 
-def local_gram(pattern: Array, operator: Float[Array, "row channel p q"], left: Interface, right: Interface) -> LocalGram:
+def local_gram(
+    pattern: Array, operator: Float[Array, "row channel p q"], left: Interface, right: Interface
+) -> LocalGram:
     """Υ_ss, which is block diagonal in the rows."""
     # Start on the side that gives the smaller intermediate.
     if operator.shape[3] * left.shape[1] <= operator.shape[2] * right.shape[1]:

@@ -5,6 +5,7 @@ A stage starts by sweeps at a raised rank, rounds, takes global steps or more sw
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from ttgn.optim.state import Progress, State
 from ttgn.optim.steps import heads_of, take_step
 from ttgn.optim.weight_space import model_jets
 from ttgn.problem.definition import Problem
+from ttgn.problem.grid import make_grid
 from ttgn.tensor import train as tt
 
 FIRST_AUTO_RANK = 4
@@ -29,6 +31,12 @@ EXTRA_RANK = 2
 # Before hidden layers move, heads use only strong features: large cancelling weights would make the steps crawl.
 MODEST_HEAD_CUT = 1e-4
 HEAD_DAMPING_FLOOR = 1e-11
+SOLVERS = {
+    "head": "global Gauss-Newton steps on the heads",
+    "weights": "global Gauss-Newton steps on all weights",
+    "sweeps": "block Gauss-Newton sweeps",
+    "adam": "Adam",
+}
 
 
 @dataclass(frozen=True)
@@ -99,10 +107,41 @@ class Trainer:
         residual, model, nodes = min(candidates, key=lambda candidate: candidate[0])
         return Outcome(model, residual, nodes, stage.check.fields.approximation_error)
 
+    def loss(self, state: State) -> float:
+        """½‖residual‖²: relative to the data's norm, or as the problem is written if scaling is off."""
+        log_norm = 0.0 if self.settings.scaling else self.stage(state).residual.log_data_norm
+        return float(np.square(state.progress.residual * np.exp(log_norm)) / 2)
+
+    def effective_size(self, model: Model, nodes: list[int]) -> int:
+        """The paper's N_eff."""
+        parts = enumerate(zip(make_grid(self.problem, nodes), self.problem.orders))
+        return sum(len(part.points) * len(orders) * model.shape.outputs(s) for s, (part, orders) in parts)
+
+    def choices(self, state: State, model: Model, nodes: list[int]) -> dict[str, Any]:
+        """What was chosen automatically, for the record."""
+        residual, problem = self.stage(state).residual, self.problem
+        kinds = [repr(core.features) for core in model.cores]
+        return {
+            "solver": next((note[8:] for note in reversed(state.progress.notes) if note.startswith("solver: ")), None),
+            "axes": [axis.name for axis in problem.axes],
+            "nodes": nodes,
+            "sizes": state.progress.best_sizes if model is state.best else state.progress.sizes,
+            "features": kinds,
+            "hard_faces": [problem.place(condition) for condition in problem.conditions if condition.is_hard],
+            "term_factors": residual.factors,
+            "log_solution_scale": model.log_scale,
+            "coefficient_tol": residual.fields.tolerance,
+        }
+
     def stage(self, state: State) -> Stage:
         resolution = state.progress.resolution
         if self._stage is None or self._stage.resolution != resolution:
-            self._stage = Stage(self.problem, resolution, self.settings, make_residual(self.problem, resolution.nodes, self.settings))
+            self._stage = Stage(
+                self.problem,
+                resolution,
+                self.settings,
+                make_residual(self.problem, resolution.nodes, self.settings),
+            )
         return self._stage
 
     def _next_phase(self, stage: Stage, state: State) -> State:
@@ -127,9 +166,6 @@ class Trainer:
         few_digits = settings.arch.rank == "auto" and settings.tol >= 1e-4 and progress.residual <= NEAR * settings.tol
         chosen = settings.optimizer.strategy == "auto" and settings.optimizer.solver != "dense"
         phase = "head" if needs.is_global and not (few_digits and chosen) else "sweeps"
-        note = "solver: global Gauss-Newton steps" if phase == "head" else "solver: block Gauss-Newton sweeps"
-        if note != next((old for old in reversed(progress.notes) if old.startswith("solver:")), None):
-            state = replace(state, progress=replace(progress, notes=[*progress.notes, note]))
         return self._enter(stage, state, phase)
 
     def _enter(self, stage: Stage, state: State, phase: str) -> State:
@@ -137,11 +173,19 @@ class Trainer:
         unchanged = progress.phase == "start" and phase == "sweeps" and self.settings.arch.rank == "auto"
         residual = progress.residual if unchanged else stage.residual.norm(model_jets(stage.residual, state.model))
         floor = HEAD_DAMPING_FLOOR if phase == "head" else 0.0
+        last = next((note for note in reversed(progress.notes) if note.startswith("solver: ")), None)
+        notes = progress.notes + [note for note in [f"solver: {SOLVERS[phase]}"] if note != last]
         return replace(
             state,
             progress=replace(
-                progress, phase=phase, phase_steps=0, phase_over=False, residuals=[residual],
-                damping_factor=Progress.damping_factor, damping_floor=floor,
+                progress,
+                phase=phase,
+                phase_steps=0,
+                phase_over=False,
+                residuals=[residual],
+                damping_factor=Progress.damping_factor,
+                damping_floor=floor,
+                notes=notes,
             ),
         )
 
@@ -204,7 +248,9 @@ class Trainer:
         """Without the ranks that the solution does not use, if the residual stays within tol."""
         heads = heads_of(state)
         trimmed = self._with_heads(stage, state, heads.truncated(heads.shape.ranks, self.settings.tol / 100))
-        fits = stage.residual.norm(model_jets(stage.residual, trimmed.model)) <= max(2 * state.progress.residual, self.settings.tol / 4)
+        fits = stage.residual.norm(model_jets(stage.residual, trimmed.model)) <= max(
+            2 * state.progress.residual, self.settings.tol / 4
+        )
         return trimmed if fits else state
 
     @staticmethod
@@ -230,4 +276,6 @@ def _check_lists(problem: Problem, settings: Settings) -> None:
     }
     for key, (value, length, what) in lists.items():
         if isinstance(value, list) and len(value) != length:
-            raise InputError(f"{key} lists {len(value)} numbers, and the problem has {length} {what}; give one for each, or one for all")
+            raise InputError(
+                f"{key} lists {len(value)} numbers, and the problem has {length} {what}; give one for each, or one for all"
+            )

@@ -23,7 +23,7 @@ from ttgn.tensor.stacks import map_stacks
 from ttgn.tensor.train import Train
 
 # Fixed, so that extending a run does not change its layout and with it its rounding errors.
-STEPS_PER_LAYOUT = 100
+STEPS_PER_LAYOUT = 25
 ADAM_STEPS_PER_LAYOUT = 5000
 STEP_TOLERANCE = 2e-6
 # Below this loss the expanded square has too few digits to compare steps.
@@ -53,12 +53,13 @@ def weight_direction(
     *,
     columns: tuple[int, ...],
     preconditioner: str,
+    strict: bool,
 ) -> Direction:
     """The reduced solver's step in all weights, from the first `columns` of each stack's kernel factors."""
     factors = [factor.first(count) for factor, count in zip(factors, columns)]
     tangents = [jax.vmap(KernelFactor.tangent)(factor, stack) for factor, stack in zip(factors, stacks)]
     outputs = networks.outputs(stacks, weights)
-    direction = reduced_direction(blocks, outputs, tangents, damping, floor, preconditioner, STEP_TOLERANCE)
+    direction = reduced_direction(blocks, outputs, tangents, damping, floor, preconditioner, STEP_TOLERANCE, strict)
     changes = map(jax.vmap(KernelFactor.weight_change), factors, stacks, weights, direction.change)
     return direction._replace(change=list(changes))
 
@@ -69,7 +70,9 @@ def moved(weights: Sequence[Weights], change: Sequence[Weights], length: Scalar)
 
 
 @compiled
-def weight_loss(blocks: Sequence[Block], stacks: Sequence[Networks], weights: Sequence[Weights], *, exact: bool) -> Scalar:
+def weight_loss(
+    blocks: Sequence[Block], stacks: Sequence[Networks], weights: Sequence[Weights], *, exact: bool
+) -> Scalar:
     """For a linear problem, whose data has norm one."""
     outputs = networks.outputs(stacks, weights)
     return system.exact_loss(blocks, outputs) if exact else system.expanded_loss(blocks, outputs) + 0.5
@@ -88,17 +91,20 @@ def _unflatten(flat: Sequence[Array], weights: Sequence[Weights]) -> list[Weight
 
 
 def column_counts(factors: Sequence[KernelFactor]) -> tuple[int, ...]:
-    """The kernels' ranks, rounded up to a few values so that most steps reuse their compiled code."""
-    ranks = [max(int(np.max(np.asarray(factor.rank))), 32) for factor in factors]
-    buckets = [16 * math.ceil(2 ** (math.ceil(2 * math.log2(rank)) / 2) / 16) for rank in ranks]
-    return tuple(min(bucket, factor.columns.shape[1]) for bucket, factor in zip(buckets, factors))
+    """The kernels' highest rank, rounded up to one of a few values so that most steps reuse their compiled code."""
+    rank = max(64, *(int(np.asarray(factor.rank).max()) for factor in factors))
+    bucket = 16 * math.ceil(2 ** (math.ceil(2 * math.log2(rank)) / 2) / 16)
+    return tuple(min(bucket, factor.columns.shape[1]) for factor in factors)
 
 
 class WeightSpace:
-    """The stacked problem for models like `model`. `solver` is "reduced", "dense" or "adam"."""
+    """The stacked problem for models like `model`. `solver` is "reduced", "dense" or "adam".
 
-    def __init__(self, residual: Residual, model: Model, solver: str) -> None:
-        self.residual, self.solver = residual, solver
+    With `strict`, a direction has exactly the damping asked for.
+    """
+
+    def __init__(self, residual: Residual, model: Model, solver: str, strict: bool = False) -> None:
+        self.residual, self.solver, self.strict = residual, solver, strict
         self._stack(model)
 
     def _stack(self, model: Model) -> None:
@@ -107,7 +113,9 @@ class WeightSpace:
         features = [core.features for core in model.cores]
         sizes, stand_in, self.preconditioner = [family.count for family in features], None, "exact"
         if self.solver == "reduced":
-            self.layout, stand_in, self.preconditioner = step_layout(residual, term, shape, sizes, STEPS_PER_LAYOUT, features)
+            self.layout, stand_in, self.preconditioner = step_layout(
+                residual, term, shape, sizes, STEPS_PER_LAYOUT, features
+            )
         elif self.solver == "dense":
             self.layout = Layout.unpadded(shape, measure_extents(residual, term, shape, sizes, None, features))
         else:
@@ -128,7 +136,10 @@ class WeightSpace:
         if not all(bool(np.isfinite(part["head"]).all()) for part in weights):
             return math.nan
         if not self.residual.problem.is_linear:
-            return self.residual.norm(model_jets(self.residual, networks.with_weights(self.layout, model, weights))) ** 2 / 2
+            return (
+                self.residual.norm(model_jets(self.residual, networks.with_weights(self.layout, model, weights))) ** 2
+                / 2
+            )
         loss = float(weight_loss(self.blocks, self.stacks, weights, exact=False))
         return float(weight_loss(self.blocks, self.stacks, weights, exact=True)) if loss < VISIBLE_LOSS else loss
 
@@ -139,8 +150,15 @@ class WeightSpace:
             return direction._replace(change=_unflatten(direction.change, weights))
         factors = factor_kernels(self.stacks, weights)
         return weight_direction(
-            self.blocks, self.stacks, weights, factors, damping, floor,  # type: ignore[arg-type]
-            columns=column_counts(factors), preconditioner=self.preconditioner,
+            self.blocks,
+            self.stacks,
+            weights,
+            factors,
+            damping,
+            floor,  # type: ignore[arg-type]
+            columns=column_counts(factors),
+            preconditioner=self.preconditioner,
+            strict=self.strict,
         )
 
     def line(self, model: Model, damping: float, floor: float) -> Line[Model]:

@@ -16,7 +16,18 @@ from ttgn.problem.expression import Expression
 from ttgn.problem.formula import RESERVED, Family, Scope, clean, sides
 from ttgn.problem.relation import Relation, highest_order, relation, require_finite
 
-KEYS = ("options", "requires", "space", "time", "parameters", "define", "equation", "conditions", "periodic", "exact")
+KEYS = (
+    "options",
+    "requires",
+    "space",
+    "time",
+    "parameters",
+    "define",
+    "equation",
+    "conditions",
+    "periodic",
+    "exact",
+)
 SECTIONS: dict[str, Kind] = {"space": "space", "time": "time", "parameters": "parameter"}
 MAX_DIMENSION = 2000
 DEFAULT_CUT = 4.0
@@ -51,6 +62,10 @@ class Problem:
     axes: tuple[Axis, ...]
     equation: Relation
     conditions: tuple[Condition, ...]
+
+    def place(self, condition: Condition) -> str:
+        axis = self.axes[condition.axis]
+        return f"along {axis.name}" if condition.side == JUMP else f"{axis.name} = {axis.end(condition.side):g}"
 
     @functools.cached_property
     def soft_conditions(self) -> list[Condition]:

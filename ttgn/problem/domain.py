@@ -42,6 +42,9 @@ class Axis:
         # Exact at both ends, where a square root or a logarithm would notice the last bit.
         return (self.lower * (1 - reference) + self.upper * (1 + reference)) / 2
 
+    def reference(self, physical: Vector) -> Vector:
+        return (physical - self.centre) / self.half_width
+
     def gauss(self, count: int) -> tuple[Vector, Vector]:
         return _gauss_rule(count, self.cut)
 

@@ -197,7 +197,10 @@ def _derivative(expression: Expression, axis: int) -> Expression:
 
 
 def sum_over_axes(
-    expression: Expression, axes: frozenset[int], order: int, factor: Callable[[int], Expression] = lambda _: ONE
+    expression: Expression,
+    axes: frozenset[int],
+    order: int,
+    factor: Callable[[int], Expression] = lambda _: ONE,
 ) -> Expression:
     """Σ_s factor(s) ∂_s^order of the expression; order 2 is the Laplacian.
 

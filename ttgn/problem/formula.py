@@ -199,7 +199,9 @@ class _Reader:
             return
         match loops[0]:
             case ast.comprehension(
-                target=ast.Name(id=name), iter=ast.Call(func=ast.Name(id="range"), args=bounds, keywords=[]), ifs=[]
+                target=ast.Name(id=name),
+                iter=ast.Call(func=ast.Name(id="range"), args=bounds, keywords=[]),
+                ifs=[],
             ) if 1 <= len(bounds) <= 3:
                 limits = [_integer(self.visit(bound, depth)) for bound in bounds]
             case _:

@@ -15,6 +15,7 @@ import numpy as np
 from ttgn.errors import InputError
 from ttgn.problem import expression as ex
 from ttgn.problem.definition import Problem
+from ttgn.problem.domain import Axis, Vector
 from ttgn.problem.expression import Derivative, Expression
 from ttgn.problem.fields import Fields, Span, SpanAlgebra, guarded_product
 from ttgn.problem.grid import AxisGrid
@@ -70,6 +71,12 @@ class Residual:
         if self.log_data_norm == -math.inf:
             raise InputError("the source and all conditions are zero, so u = 0 solves the problem; give it data")
 
+    @property
+    def factors(self) -> dict[str, float]:
+        """What the equation and each soft condition are multiplied by."""
+        names = [f"{self.problem.place(c)}: {c.text}" for c in self.problem.soft_conditions]
+        return {name: piece[2] for name, piece in zip(["equation", *names], self._pieces)}
+
     def linearised(self, jets: Train | None = None) -> Term:
         """The term whose residual and Jacobian at `jets` are the problem's. Without jets, that at u = 0."""
         operator, data = self._operator, self._data
@@ -99,12 +106,12 @@ class Residual:
         if self.problem.axes[-1].kind != "parameter":
             return operator
         cores = [
-            part.interior[:, None] * np.tensordot(part.interior, core, (0, 1))[:, None]
+            part.interior[:, None] * np.tensordot(_averaging(axis, part), core, (0, 1))[:, None]
             if axis.kind == "parameter"
             else core
             for axis, part, core in zip(self.problem.axes, self.grid, operator.cores)
         ]
-        return tt.rounded(Train(cores, operator.log_scale), 1e-8)
+        return tt.rounded(Train(cores, operator.log_scale), 1e-6)
 
     def _weighted_relations(self) -> Iterator[tuple[Place, Relation, float]]:
         yield None, self.problem.equation, 1 / self._size(self.problem.equation)
@@ -189,3 +196,11 @@ class Residual:
             return tt.rounded(guarded_product(train, factor), self._nonlinear_tolerance)
 
         return functools.reduce(times, monomial, values.weighted(units)).weighted([1 / unit for unit in units])
+
+
+def _averaging(axis: Axis, grid: AxisGrid) -> Vector:
+    """Weights on √weight-scaled rows that give the true mean of low polynomials, on random nodes too."""
+    degree = min(len(grid.nodes) - 1, 4)
+    nodes, weights = axis.gauss(degree + 1)
+    sampled = grid.interior[:, None] * np.vander(grid.nodes, degree + 1)
+    return np.linalg.lstsq(sampled.T, weights @ np.vander(nodes, degree + 1))[0]

@@ -1,0 +1,3 @@
+name: cp
+rank: ${rank}
+max_rank: 64

@@ -1,0 +1,3 @@
+name: tt
+rank: ${rank}
+max_rank: 64

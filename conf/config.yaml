@@ -1,0 +1,47 @@
+# docs/configuration.md explains every key.
+defaults:
+  - _self_
+  - problem: darcy_affine
+  - arch: tt
+  - core: mlp
+  - grid: gauss
+  - optimizer: gn
+  - preset: none
+  - override hydra/job_logging: disabled
+  - override hydra/hydra_logging: disabled
+  - override hydra/help: ttgn
+
+problem_file: null
+options: {}
+
+# A null is the problem's own suggestion if it makes one, and else the value in the comment.
+rank: null  # 2, and auto for a problem file
+tol: null  # 1e-9
+steps: ${optimizer.steps}
+seed: 0
+
+coefficient_tol: auto
+scaling: true
+adapt: true
+memory_gb: 8.0
+error_points: 128
+plots: true
+progress: true
+
+hydra:
+  # ttgn writes its own resolved config, once it knows that the folder holds no other run.
+  output_subdir: null
+  job:
+    name: ttgn
+    chdir: false
+    config:
+      override_dirname:
+        exclude_keys: [progress, plots]
+  callbacks:
+    ttgn:
+      _target_: ttgn.run.launch.SweepWatcher
+  run:
+    dir: outputs/${ttgn_label:${problem_file},${problem.name}}/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/sweeps/${now:%Y-%m-%d_%H-%M-%S_%f}
+    subdir: ${ttgn_folder:${hydra.job.override_dirname}}

@@ -1,0 +1,3 @@
+name: legendre
+size: auto
+max_size: 256

@@ -1,0 +1,2 @@
+name: gauss
+nodes: auto

@@ -1,0 +1,28 @@
+import os
+
+import pytest
+
+from ttgn.run.runtime import configure_process, numerics
+
+# Before JAX is imported: tests share the command line's compilation cache, and parallel workers a core each.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("NPROC", "1")
+configure_process()
+
+
+@pytest.fixture
+def float64():
+    with numerics():
+        yield
+
+
+@pytest.fixture
+def ttgn_command(capsys):
+    """Run the command line in this process: (exit status, standard output, standard error)."""
+    from ttgn.run.cli import run_command
+
+    def run(*arguments):
+        status = run_command([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run

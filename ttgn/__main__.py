@@ -1,0 +1,3 @@
+from ttgn.run.cli import main
+
+main()

@@ -1,0 +1,145 @@
+"""A run folder. Files are replaced atomically, so a kill or a full disk leaves their last good version."""
+
+import contextlib
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import yaml
+
+from ttgn.errors import InputError, RunError, located
+
+FORMAT_VERSION = 1
+HISTORY_COLUMNS = ("step", "seconds", "loss", "residual", "error_l2", "error_h1", "phase")
+FINISHED = ("converged", "max_steps", "stalled")
+
+
+def require_known_format(version: Any) -> None:
+    if type(version) is not int or version < 1:
+        raise InputError("it was not written by ttgn: it has no format version")
+    if version > FORMAT_VERSION:
+        raise InputError(f"it has format {version}, and this ttgn reads up to {FORMAT_VERSION}; upgrade ttgn")
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}; what was saved before is intact") from None
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with writing(path):
+            with partial.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as file:
+        file.write(text.encode())
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    def strict(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: strict(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [strict(entry) for entry in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    write_text(path, json.dumps(strict(content), indent=2) + "\n")
+
+
+class RunFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.config, self.summary = self.path / "config.yaml", self.path / "summary.json"
+        self.history, self.model = self.path / "history.csv", self.path / "model.npz"
+        self.checkpoint = self.path / "checkpoint.npz"
+
+    @property
+    def holds_a_run(self) -> bool:
+        return any(path.exists() for path in (self.config, self.checkpoint, self.model, self.history))
+
+    def require_run(self) -> None:
+        if not self.holds_a_run:
+            raise InputError(f"{self.path} is no run folder; give the folder that a run named when it ended")
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Create the folder, and keep a second process from training in it."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot create {self.path}: {error.strerror}; choose another hydra.run.dir") from None
+        if os.name != "posix":
+            yield
+            return
+        import fcntl
+
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"another process is training in {self.path}; wait for it, or stop it") from None
+            except OSError:
+                pass  # Some cluster file systems have no locks.
+            yield
+        finally:
+            os.close(descriptor)
+
+    def read_config(self) -> dict[str, Any]:
+        with located(str(self.config)):
+            try:
+                config = yaml.safe_load(self.config.read_text(encoding="utf-8"))
+            except (OSError, ValueError, yaml.YAMLError) as error:
+                raise InputError(f"cannot read it ({str(error).splitlines()[0]})") from None
+            if not isinstance(config, dict) or not isinstance(config.get("problem"), dict):
+                raise InputError("it is not the config of a ttgn run")
+            return config
+
+    def write_config(self, config: Mapping[str, Any]) -> None:
+        write_text(self.config, yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True, width=110))
+
+    def read_summary(self) -> dict[str, Any]:
+        """Empty if there is none."""
+        if not self.summary.exists():
+            return {}
+        try:
+            summary = json.loads(self.summary.read_text(encoding="utf-8"))
+        except (OSError, ValueError) as error:
+            raise InputError(f"{self.summary}: cannot read it ({error}); delete it and resume the run") from None
+        if not isinstance(summary, dict) or "status" not in summary:
+            raise InputError(f"{self.summary}: it was not written by ttgn")
+        with located(str(self.summary)):
+            require_known_format(summary.get("format_version"))
+        return summary
+
+    def history_rows(self) -> list[list[str]]:
+        """The complete rows. A kill may have cut the last one short."""
+        lines = self.history.read_text(errors="replace").split("\n")[1:-1] if self.history.exists() else []
+        rows = [line.split(",") for line in lines]
+        return [row for row in rows if len(row) == len(HISTORY_COLUMNS) and row[0].isdigit()]
+
+    def rewind_history(self, last_step: int) -> None:
+        """Drop the rows after a step, which a resumed run is about to repeat."""
+        rows = [row for row in self.history_rows() if int(row[0]) <= last_step]
+        write_text(self.history, "".join(",".join(row) + "\n" for row in [list(HISTORY_COLUMNS), *rows]))
+
+    def append_history(self, row: Mapping[str, Any]) -> None:
+        with writing(self.history), self.history.open("a") as file:
+            file.write(",".join("" if row[key] is None else str(row[key]) for key in HISTORY_COLUMNS) + "\n")
