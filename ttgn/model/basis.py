@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ttgn.model.model import Core
 
 # Combinations of features weaker than this are roundoff.
-FEATURE_CUT = 1e-13
+FEATURE_CUT = 1e-15
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Basis:
 
     whitening: Float[np.ndarray, "feature function"]
     rotation: Float[np.ndarray, "function function"]
+    stiffness: Float[np.ndarray, " function"]  # Each function's Sobolev norm, relative to the smoothest.
 
     @property
     def size(self) -> int:
@@ -53,6 +54,8 @@ def orthonormal_basis(
     if targets is not None:
         whitening = whitening @ np.linalg.qr(left[:, kept].T @ targets)[0]
     if order == 0:
-        return Basis(whitening, np.eye(whitening.shape[1]))
+        return Basis(whitening, np.eye(whitening.shape[1]), np.ones(whitening.shape[1]))
     roughness = (table[:, 1:] @ whitening).reshape(-1, whitening.shape[1])
-    return Basis(whitening, np.linalg.svd(roughness, full_matrices=False)[2][::-1].T)
+    _, seminorms, rotation = np.linalg.svd(roughness, full_matrices=False)
+    norms = np.hypot(1, seminorms[::-1])
+    return Basis(whitening, rotation[::-1].T, norms / norms[0])

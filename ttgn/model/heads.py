@@ -38,9 +38,9 @@ class Heads:
         return Heads(self.shape, [*self.coefficients[:-1], last], log_scale)
 
     def normalised(self) -> "Heads":
-        """The same function with cores of unit size: left-orthonormal for TT, unit columns for CP."""
+        """The same function with cores of unit size: singular vectors for TT, unit columns for CP."""
         if self.shape.arch == "tt":
-            return Heads.from_train(tt.orthogonalise(self.as_train())).padded(self.shape.ranks)
+            return self.truncated(self.shape.ranks).padded(self.shape.ranks)
         norms = np.array([np.linalg.norm(part, axis=0) for part in self.coefficients]) + 1e-300
         logs = np.log(norms).sum(axis=0)
         units = [part / norm for part, norm in zip(self.coefficients, norms)]

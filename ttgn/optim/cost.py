@@ -11,7 +11,7 @@ from ttgn.model.features import Features
 Bonds = tuple[int, int]
 
 # Conjugate-gradient iterations to expect under each preconditioner.
-ITERATIONS = {"exact": 0, "stand_in": 5, "blocks": 100}
+ITERATIONS = {"exact": 0, "stand_in": 5, "blocks": 200}
 LOCAL_ITERATIONS = 20
 # A stack of local systems is solved directly up to this many operations.
 DIRECT_FLOPS = 3e8
@@ -97,8 +97,7 @@ def _factor_flops(extent: Extent, preconditioner: str) -> float:
     flops = _local_flops(extent, operator) + _direct_flops(extent)
     if preconditioner != "blocks":
         left, right = (rho**2 for rho in extent.operated(operator))
-        both = left + right + extent.unknowns
-        flops += 2.0 * (both**2 * extent.unknowns + left * right * both)
+        flops += 2.0 * (left + right) * (extent.unknowns * (extent.unknowns + left + right) + left * right)
         flops += 2.0 * extent.effective_size * extent.size * (left + right)
     return flops
 
@@ -116,11 +115,13 @@ def gradient_flops(extent: Extent) -> float:
 def step_flops(extent: Extent, preconditioner: str) -> float:
     """One global Gauss-Newton step with its line search."""
     transfers = 15 + 4 * ITERATIONS[preconditioner]
+    solves = 40.0 * ITERATIONS[preconditioner] * extent.unknowns**2  # Bound by memory, so counted tenfold.
     kernel = 0.0 if extent.network is None else 20.0 * extent.effective_size**2 * extent.unknowns
     return (
         _factor_flops(extent, preconditioner)
         + transfers * transfer_flops(extent)
         + kernel
+        + solves
         + 10 * _network_flops(extent)
     )
 

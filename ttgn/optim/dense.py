@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ttgn.optim import system
 from ttgn.optim.layout import Block, Outputs
+from ttgn.optim.quasiseparable import FLOOR_OFFSET
 from ttgn.optim.reduced import Direction
 from ttgn.optim.system import Site
 from ttgn.tensor.compiled import compiled
@@ -86,7 +87,7 @@ def _solve(
     scales: list[Array | float] = [1.0] * len(ranges)
     if not uniform:
         diagonals = [(c * (gramian[rows, rows] @ c)).sum(axis=0) for c, rows in zip(sensitivities, ranges)]
-        scales = [damping / (damping + floor * (diagonal + 1)) for diagonal in diagonals]
+        scales = [damping / (damping + floor * (diagonal + FLOOR_OFFSET)) for diagonal in diagonals]
     kernels = [(c * scale) @ c.T for c, scale in zip(sensitivities, scales)]
     matrix = jnp.concatenate([gramian[:, rows] @ kernel for rows, kernel in zip(ranges, kernels)], axis=1)
     solution = lu_solve(lu_factor(matrix + damping * jnp.eye(len(matrix))), jnp.concatenate(residuals))

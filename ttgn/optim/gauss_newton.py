@@ -13,16 +13,21 @@ Point = TypeVar("Point")
 
 ATTEMPTS = 6
 ROUNDOFF_LOSS = 1e-21
+NOISY_LOSS = 1e-6
 
 
 @dataclass(frozen=True)
 class Line(Generic[Point]):
-    """A direction from the current point: the Gauss-Newton model along it, the true loss, and the points."""
+    """A direction from the current point: the Gauss-Newton model along it, the true loss, and the points.
+
+    `exact_loss_at` is set where `loss_at` is a cheaper formula whose roundoff may hide a small decrease.
+    """
 
     slope: float
     curvature: float
     loss_at: Callable[[float], float]
     point_at: Callable[[float], Point]
+    exact_loss_at: Callable[[float], float] | None = None
 
 
 class Damping(NamedTuple):
@@ -50,7 +55,11 @@ def damped_step(
         if not math.isfinite(line.slope):
             damping = damping._replace(floor=max(100 * damping.floor, 1e-13))
             continue
-        length, reached = LINE_SEARCHES[settings.line_search](line.loss_at, loss, line.slope)
+        search = LINE_SEARCHES[settings.line_search]
+        length, reached = search(line.loss_at, loss, line.slope)
+        if not length and line.exact_loss_at and loss < NOISY_LOSS:
+            loss = line.exact_loss_at(0.0)
+            length, reached = search(line.exact_loss_at, loss, line.slope)
         factor = next_damping_factor(damping.factor, length, loss - reached, line.slope, line.curvature)
         damping = damping if fixed else damping._replace(factor=factor)
         if length:

@@ -21,6 +21,7 @@ from ttgn.optim.tangents import HeadTangent
 from ttgn.problem.residual import Residual, Term
 from ttgn.tensor.compiled import compiled
 from ttgn.tensor.contraction import Scalar
+from ttgn.tensor.stacks import stack_padded
 from ttgn.tensor.train import Train
 
 # About how many sweeps or steps share one layout.
@@ -42,12 +43,13 @@ def head_direction(
     blocks: Sequence[Block],
     functions: Sequence[Array],
     coefficients: Sequence[Array],
+    units: Sequence[Array],
     damping: Scalar,
     floor: Scalar,
     *,
     preconditioner: str,
 ) -> Direction:
-    tangents = [HeadTangent(table) for table in functions]
+    tangents = [HeadTangent(table * unit[:, None, None, :, 0]) for table, unit in zip(functions, units)]
     outputs = _outputs(functions, coefficients)
     return reduced_direction(blocks, outputs, tangents, damping, floor, preconditioner, STEP_TOLERANCE)
 
@@ -126,14 +128,18 @@ class HeadSpace:
     def line(self, heads: Heads, solver: str, damping: float, floor: float) -> Line[Heads]:
         layout, blocks, functions, preconditioner = self._stack(self.term(heads), heads.shape, heads.log_scale, solver)
         start = layout.stack_heads(heads.coefficients)
+        # Steps are damped in the Sobolev norm: the error of the linear model grows with their derivatives.
+        units = [
+            stack_padded([1 / self.bases[s].stiffness for s in axes], (extent.size,))[:, :, None] for axes, extent in layout
+        ]
         if solver == "dense":
             direction = self._dense_direction(layout, blocks, _outputs(functions, start), damping, floor)
         else:
-            direction = head_direction(blocks, functions, start, damping, floor, preconditioner=preconditioner)  # type: ignore[arg-type]
+            direction = head_direction(blocks, functions, start, units, damping, floor, preconditioner=preconditioner)  # type: ignore[arg-type]
 
         def moved(length: float) -> list[np.ndarray]:
             return [
-                part - length * np.asarray(change).reshape(part.shape) for part, change in zip(start, direction.change)
+                part - length * unit * np.asarray(change).reshape(part.shape) for part, unit, change in zip(start, units, direction.change)
             ]
 
         def heads_at(length: float) -> Heads:
@@ -150,8 +156,8 @@ class HeadSpace:
         self, layout: Layout, blocks: list[Block], outputs: list[Outputs], damping: float, floor: float
     ) -> Direction:
         sensitivities = []
-        for table, extent in zip(self._at_points, layout.padded):
-            table = np.pad(table[:, extent.orders], ((0, 0), (0, 0), (0, extent.size - table.shape[2])))
+        for table, basis, extent in zip(self._at_points, self.bases, layout.padded):
+            table = np.pad(table[:, extent.orders] / basis.stiffness, ((0, 0), (0, 0), (0, extent.size - table.shape[2])))
             sensitivities.append(np.kron(table.reshape(-1, extent.size), np.eye(extent.outputs)))
         to_rows = [part.points_to_rows for part in self.residual.grid]
         return dense_direction(blocks, outputs, to_rows, sensitivities, damping, floor)  # type: ignore[arg-type]

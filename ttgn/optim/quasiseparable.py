@@ -2,6 +2,9 @@
 
 The matrix has diagonal blocks D_s and blocks U_s 𝒯_{s+1} ⋯ 𝒯_{t-1} V_tᵀ above them. Its factor has the same
 form, so one sweep factorises it and two more solve with it.
+
+The sweep carries what the earlier axes take from the later ones, P = Σ ŨᵀŨ, as a square root. P grows like 1/μ
+wherever a right interface is nearly singular, and its own rounding errors would then outweigh μ.
 """
 
 from collections.abc import Sequence
@@ -14,10 +17,13 @@ from jaxtyping import Array, Float
 from ttgn.optim import system
 from ttgn.optim.system import Site
 from ttgn.optim.tangents import Tangent
-from ttgn.tensor.contraction import Scalar
+from ttgn.tensor.contraction import Scalar, compress_rows
 from ttgn.tensor.stacks import resize, scan_stacks
 
 Vector = Float[Array, "*stack column"]
+
+# Gives the floor a hold on a column that the operator does not see at all.
+FLOOR_OFFSET = 1e-6
 
 
 class Factor(NamedTuple):
@@ -33,33 +39,34 @@ class Factor(NamedTuple):
 def factorise(
     sites: Sequence[Site], tangents: Sequence[Tangent], damping: Scalar, floor: Scalar, coupled: bool = True
 ) -> list[Factor]:
-    """Factorise Fᵀ Υ F + damping·I + floor·(diagonal + I), or without `coupled` its diagonal blocks alone.
+    """Factorise Fᵀ Υ F + damping·I + floor·diagonal, or without `coupled` its diagonal blocks alone.
 
     The floor keeps the directions of the gauge freedom above roundoff. A failed factorisation gives NaN.
     """
 
-    def step(eliminated: Array, core: tuple[Site, Tangent]) -> tuple[Array, Factor]:
+    def step(root: Array, core: tuple[Site, Tangent]) -> tuple[Array, Factor]:
         site, tangent = core
         block = tangent.congruence(system.local_gram(site.pattern, site.layer.operator, site.left, site.right))
-        shift = damping + floor * (jnp.diag(block) + 1)
+        shift = damping + floor * (jnp.diag(block) + FLOOR_OFFSET)
         if coupled:
             outgoing, incoming = map(tangent.project, system.generators(site))
             bridge, left, right = system.bridge(site.layer), site.left.shape, site.right.shape
         else:
             outgoing = incoming = jnp.zeros((len(block), 1))
             bridge, left, right = jnp.zeros((1, 1)), (1,) * 4, (1,) * 4
-        eliminated = eliminated.reshape(len(bridge), -1)
-        seen = incoming @ eliminated
-        lower = jnp.linalg.cholesky(block + jnp.diag(shift) - seen @ incoming.T)
-        outgoing = solve_triangular(lower, outgoing - seen @ bridge, lower=True)
-        eliminated = bridge.T @ eliminated @ bridge + outgoing.T @ outgoing
+        root = root.reshape(len(root), -1)
+        seen, passed = incoming @ root.T, root @ bridge
+        lower = jnp.linalg.cholesky(block + jnp.diag(shift) - seen @ seen.T)
+        outgoing = solve_triangular(lower, outgoing - seen @ passed, lower=True)
         factor = Factor(lower, outgoing.reshape(-1, *right), incoming.reshape(-1, *left), bridge, shift)
-        return eliminated.reshape(right * 2), factor
+        return compress_rows(jnp.concatenate([passed, outgoing])).reshape(-1, *right), factor
 
-    def adapt(eliminated: Array, stack: tuple[Site, Tangent]) -> Array:
-        return resize(eliminated, stack[0].left.shape[1:] * 2) if coupled else eliminated
+    def adapt(root: Array, stack: tuple[Site, Tangent]) -> Array:
+        count, *bond = stack[0].left.shape if coupled else (2, 1, 1, 1, 1)
+        root = compress_rows(resize(root, (len(root), *bond)).reshape(len(root), -1))
+        return (root if count == 1 else resize(root, (root.shape[1],) * 2)).reshape(-1, *bond)
 
-    return scan_stacks(step, adapt, jnp.zeros((1,) * 8), list(zip(sites, tangents)))[1]
+    return scan_stacks(step, adapt, jnp.zeros((1,) * 5), list(zip(sites, tangents)))[1]
 
 
 def solve(factors: Sequence[Factor], rhs: Sequence[Vector]) -> list[Vector]:

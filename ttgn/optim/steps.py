@@ -16,7 +16,7 @@ from ttgn.optim.stage import Stage
 from ttgn.optim.state import Progress, State
 
 REMEMBERED_RESIDUALS = 32
-MAX_START_SWEEPS = {"tt": 6, "cp": 60}
+MAX_START_SWEEPS = {"tt": 12, "cp": 60}
 MAX_RECOVERY_STEPS = 300
 GAUGE_FLOOR = 1e-12
 
@@ -122,7 +122,9 @@ def _is_over(progress: Progress, settings: Settings) -> bool:
     is_cp = settings.arch.name == "cp"
     match progress.phase:
         case "start":
-            slow = plateau(5, 0.98) if is_cp else plateau(1, 0.3)
+            # Sweeps are far cheaper than global steps, and those are at their best close to the solution.
+            far = progress.residual > 1e3 * tol
+            slow = plateau(5, 0.98) if is_cp else plateau(2, 0.6) if far else plateau(1, 0.3)
             small = progress.residual <= max(VISIBLE_RESIDUAL, tol / 10)
             return steps >= 2 and (slow or small or steps >= MAX_START_SWEEPS[settings.arch.name])
         case "sweeps":

@@ -27,7 +27,7 @@ STEPS_PER_LAYOUT = 25
 ADAM_STEPS_PER_LAYOUT = 5000
 STEP_TOLERANCE = 2e-6
 # Below this loss the expanded square has too few digits to compare steps.
-VISIBLE_LOSS = 1e-10
+VISIBLE_LOSS = 1e-11
 
 
 def model_jets(residual: Residual, model: Model) -> Train:
@@ -132,7 +132,7 @@ class WeightSpace:
             self._stack(model)
         return networks.stack_weights(self.layout, model)
 
-    def loss(self, model: Model, weights: Sequence[Weights]) -> float:
+    def loss(self, model: Model, weights: Sequence[Weights], exact: bool = False) -> float:
         if not all(bool(np.isfinite(part["head"]).all()) for part in weights):
             return math.nan
         if not self.residual.problem.is_linear:
@@ -140,7 +140,7 @@ class WeightSpace:
                 self.residual.norm(model_jets(self.residual, networks.with_weights(self.layout, model, weights))) ** 2
                 / 2
             )
-        loss = float(weight_loss(self.blocks, self.stacks, weights, exact=False))
+        loss = 0.0 if exact else float(weight_loss(self.blocks, self.stacks, weights, exact=False))
         return float(weight_loss(self.blocks, self.stacks, weights, exact=True)) if loss < VISIBLE_LOSS else loss
 
     def direction(self, weights: Sequence[Weights], damping: float, floor: float) -> Direction:
@@ -170,4 +170,5 @@ class WeightSpace:
             float(direction.curvature),
             lambda length: self.loss(model, at(length)),  # type: ignore[arg-type]
             lambda length: networks.with_weights(self.layout, model, at(length)),  # type: ignore[arg-type]
+            (lambda length: self.loss(model, at(length), exact=True)) if self.residual.problem.is_linear else None,
         )

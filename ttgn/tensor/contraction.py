@@ -99,15 +99,18 @@ def pull_back(left: Interface, operator: Float[Array, "node channel p q"], botto
     return through_operator(operator, jnp.tensordot(as_matrix(left), operated(bottom), 1) @ as_matrix(right).T)
 
 
+def compress_rows(matrix: Float[Array, "row column"]) -> Float[Array, "fewer column"]:
+    """A matrix with the same AᵀA and no more rows than columns."""
+    return jnp.linalg.qr(matrix, mode="r") if matrix.shape[0] > matrix.shape[1] else matrix
+
+
 def distance(first: Sequence[Layer], second: Sequence[Layer]) -> Scalar:
     """‖first - second‖ by a QR sweep, without the cancellation of the expanded square."""
     Factors = tuple[Array, ...]  # The triangular factor's columns, as one [row, p, a] block per train.
 
     def triangular(blocks: Sequence[Array], bonds: Sequence[tuple[int, int]]) -> Factors:
         matrix = jnp.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
-        if matrix.shape[0] > matrix.shape[1]:
-            matrix = jnp.linalg.qr(matrix, mode="r")
-        parts = jnp.split(matrix, [bonds[0][0] * bonds[0][1]], axis=1)
+        parts = jnp.split(compress_rows(matrix), [bonds[0][0] * bonds[0][1]], axis=1)
         return tuple(part.reshape(-1, *bond) for part, bond in zip(parts, bonds))
 
     def step(factors: Factors, layers: tuple[Layer, Layer]) -> tuple[Factors, None]:
