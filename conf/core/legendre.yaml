@@ -1,3 +1,3 @@
 name: legendre
 size: auto
-max_size: 256
+max_size: 512

@@ -1,6 +1,6 @@
 name: mlp
 size: auto
-max_size: 256
+max_size: 512
 widths: auto
 activation: auto
 init: spread

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ttgn.model.model import Core
 
-# Combinations of features weaker than this are roundoff.
+# Combinations of features weaker than this are roundoff, in a layer of width 32. Wider ones are steeper and noisier.
 FEATURE_CUT = 1e-15
 
 
@@ -49,7 +49,7 @@ def orthonormal_basis(
     nodes, weights = rule
     table = core.table(nodes, order) * np.sqrt(weights)[:, None, None]
     left, singular, right = np.linalg.svd(table[:, 0], full_matrices=False)
-    kept = singular > cut * singular[0]
+    kept = singular > cut * max(1.0, len(singular) / 32) * singular[0]
     whitening = right[kept].T / singular[kept]
     if targets is not None:
         whitening = whitening @ np.linalg.qr(left[:, kept].T @ targets)[0]

@@ -93,11 +93,11 @@ def feasible_ranks(ranks: Sequence[int], sizes: Sequence[int]) -> tuple[int, ...
     return tuple(ranks)
 
 
-def smooth_noise(shape: Shape, sizes: Sequence[int], rng: np.random.Generator) -> list[np.ndarray]:
+def smooth_noise(shape: Shape, stiffness: Sequence[np.ndarray], rng: np.random.Generator) -> list[np.ndarray]:
     """Random coefficients that favour the smooth basis functions and, for TT, the leading bond directions."""
     noise = []
-    for axis, size in enumerate(sizes):
-        part = rng.normal(size=(size, shape.outputs(axis))) / np.arange(1, size + 1)[:, None] ** 1.5
+    for axis, norms in enumerate(stiffness):
+        part = rng.normal(size=(len(norms), shape.outputs(axis))) / np.maximum(norms, np.arange(1, len(norms) + 1) ** 1.5)[:, None]
         if shape.arch == "tt":
             part /= np.sqrt(np.outer(*(np.arange(1, rank + 1) for rank in shape.ranks[axis : axis + 2]))).ravel()
         noise.append(part)

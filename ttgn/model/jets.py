@@ -37,4 +37,12 @@ def sin(argument: Jet) -> tuple[Jet, Jet]:
     return value, slope
 
 
+def exp(argument: Jet) -> tuple[Jet, Jet]:
+    """The jet of exp(a), which is its own slope."""
+    value = [jnp.exp(argument[0])]
+    for order in range(1, len(argument)):
+        value.append(_leibniz(value, argument[1:], order - 1))
+    return value, value
+
+
 ACTIVATIONS = {"sin": sin, "tanh": tanh}

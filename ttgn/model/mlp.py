@@ -31,13 +31,19 @@ class JetDense(nn.Module):
 class HiddenLayers(nn.Module):
     widths: tuple[int, ...]
     activation: str
+    edge_units: int
 
     @nn.compact
     def __call__(self, coordinate: Jet) -> tuple[list[Jet], list[Jet]]:
         """The input and every layer's activations, and every layer's slopes."""
         activations, slopes = [[part[:, None] for part in coordinate]], []
         for index, width in enumerate(self.widths):
-            value, slope = jets.ACTIVATIONS[self.activation](JetDense(width, name=f"layer{index}")(activations[-1]))
+            argument = JetDense(width, name=f"layer{index}")(activations[-1])
+            split = width - (self.edge_units if index == 0 else 0)
+            value, slope = jets.ACTIVATIONS[self.activation]([part[:, :split] for part in argument])
+            if split < width:
+                edge, _ = jets.exp([part[:, split:] for part in argument])
+                value, slope = ([jnp.hstack(pair) for pair in zip(jet, edge)] for jet in (value, slope))
             activations.append(value)
             slopes.append(slope)
         return activations, slopes
@@ -49,11 +55,16 @@ def _with_constant(jet: Jet) -> Jet:
 
 @dataclass(frozen=True)
 class MLP:
-    """`init` is "spread", which covers [-1, 1] at all scales that the width can resolve, or the paper's "uniform"."""
+    """`init` is "spread", which covers [-1, 1] at all scales that the width can resolve, or the paper's "uniform".
+
+    The last `edge_units` of the first layer are exponentials that decay from the two ends, for the boundary
+    layers and corner singularities that sines resolve slowly.
+    """
 
     widths: tuple[int, ...]
     activation: str = "sin"
     init: str = "spread"
+    edge_units: int = 0
 
     @property
     def count(self) -> int:
@@ -64,7 +75,7 @@ class MLP:
         return sum((fan_in + 1) * width for fan_in, width in itertools.pairwise((1, *self.widths)))
 
     def _layers(self, hidden: Hidden, coordinate: Jet) -> tuple[list[Jet], list[Jet]]:
-        return HiddenLayers(self.widths, self.activation).apply({"params": hidden}, coordinate)  # type: ignore[return-value]
+        return HiddenLayers(self.widths, self.activation, self.edge_units).apply({"params": hidden}, coordinate)  # type: ignore[return-value]
 
     def __call__(self, hidden: Hidden, coordinate: Jet) -> Jet:
         return _with_constant(self._layers(hidden, coordinate)[0][-1])
@@ -97,12 +108,15 @@ class MLP:
 
     def _spread_first_layer(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The steepest slopes are the largest at which the features still span smooth functions to roundoff."""
-        width = self.widths[0]
+        width = self.widths[0] - self.edge_units
         index = np.arange(width)
         ladder = (index + rng.uniform(0.25, 0.75, width)) / width
         if self.activation == "sin":
             top = max(0.9 * width - 6, width / 4) if len(self.widths) == 1 else 0.12 * width
-            return top * ladder[None], index * np.pi / 2 + rng.uniform(-0.3, 0.3, width)
+            phases = index * np.pi / 2 + rng.uniform(-0.3, 0.3, width)
+            # Gauss nodes crowd at the ends, so a layer's width may shrink like the square of their spacing.
+            rates = np.geomspace(top / 2, max(self.widths[0] ** 2 / 14, top), self.edge_units // 2)
+            return np.concatenate([top * ladder, rates, -rates])[None], np.concatenate([phases, -rates, -rates])
         slopes = max(1.0, width / 18) * np.sqrt(ladder)
         centres = np.sin(np.pi * ((index * GOLDEN_RATIO + rng.uniform()) % 1 - 0.5)) * (1 + np.minimum(1 / slopes, 3))
         return slopes[None], -slopes * centres

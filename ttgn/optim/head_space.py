@@ -87,6 +87,9 @@ class HeadSpace:
     def term(self, heads: Heads) -> Term:
         return self.residual.linearised(None if self.residual.problem.is_linear else self.jets(heads))
 
+    def noise(self, shape: Shape, rng: np.random.Generator) -> list[np.ndarray]:
+        return smooth_noise(shape, [basis.stiffness for basis in self.bases], rng)
+
     def project(self, model: Model) -> Heads:
         """The best fit to any model's cores, each in its own basis."""
         coefficients = []
@@ -108,7 +111,7 @@ class HeadSpace:
         """
         term = self.term(heads)
         layout, blocks, functions, _ = self._stack(term, heads.shape, None, "sweep")
-        noise = [SWEEP_NOISE * part for part in smooth_noise(heads.shape, self.sizes, rng)]
+        noise = [SWEEP_NOISE * part for part in self.noise(heads.shape, rng)]
         cores = list(
             map(
                 sweeps.Core,
@@ -122,8 +125,9 @@ class HeadSpace:
         solved = jax.tree.map(np.array, sweeps.sweep(cores, direct=direct))
         solved[-1].orthonormal[-1] = solved[-1].solution[-1]
         coefficients = layout.unstack_heads([part.orthonormal for part in solved], self.sizes)
-        square = math.exp(2 * term.data.log_scale) - float(solved[-1].overlap[-1])
-        return Heads(heads.shape, coefficients, -term.operator.log_scale), math.sqrt(max(square, VISIBLE_RESIDUAL**2))
+        square = math.exp(2 * term.data.log_scale) - float(solved[-1].explained[-1])
+        residual = math.sqrt(square) if square > VISIBLE_RESIDUAL**2 else VISIBLE_RESIDUAL
+        return Heads(heads.shape, coefficients, -term.operator.log_scale), residual
 
     def line(self, heads: Heads, solver: str, damping: float, floor: float) -> Line[Heads]:
         layout, blocks, functions, preconditioner = self._stack(self.term(heads), heads.shape, heads.log_scale, solver)

@@ -21,7 +21,7 @@ def unresolved_shares(check: Residual, spread: Sequence[Marginal], resolution: R
     """For each axis, the share of the squared residual at degrees beyond the reach of its basis."""
     shares = []
     for axis, grid, marginal, size in zip(check.problem.axes, check.grid, spread, resolution.sizes):
-        reach = size if axis.kind == "parameter" else int(0.7 * size)
+        reach = size if axis.kind == "parameter" else int(0.6 * size)
         shares.append(degree_energies(marginal, grid)[reach:].sum())
     return np.array(shares)
 
@@ -33,15 +33,18 @@ def unresolved_axes(shares: np.ndarray, residual: float, tol: float) -> list[int
 
 
 def refined(
-    problem: Problem, resolution: Resolution, axes: Sequence[int], aliased: bool, settings: Settings
+    problem: Problem, resolution: Resolution, axes: Sequence[int], aliased: bool, far: bool, settings: Settings
 ) -> Resolution:
-    """More features on `axes`, as far as the settings allow, and more nodes if the grid is `aliased`."""
+    """More features on `axes`, as far as the settings allow, and more nodes if the grid is `aliased`.
+
+    Parameter axes grow faster while the goal is `far`.
+    """
     sizes, nodes = list(resolution.sizes), list(resolution.nodes)
     for index in axes or (range(len(sizes)) if aliased else ()):
         axis, old = problem.axes[index], sizes[index]
         pinned = settings.core.size != "auto" or (settings.core.widths != "auto" and axis.kind != "parameter")
         if axes and not pinned and not settings.trains_all_weights:
-            wanted = old + 1 + old // 3 if axis.kind == "parameter" else 4 * round(SIZE_GROWTH * old / 4)
+            wanted = (2 * old if far else old + 1 + old // 3) if axis.kind == "parameter" else 4 * round(SIZE_GROWTH * old / 4)
             sizes[index] = max(old, min(wanted, size_limit(axis, settings)))
         if settings.grid.nodes == "auto":
             plain = nodes_for(axis, sizes[index], settings)

@@ -22,7 +22,10 @@ from ttgn.tensor.train import ROUNDOFF
 
 # Hidden layers that are to be trained: tanh units can sharpen locally, which sines cannot.
 TRAINED_WIDTHS = (32, 32)
-MAX_PARAMETER_SIZE = 32
+# This many sines reach roundoff on slowly varying functions. Wider layers get edge units too.
+SMOOTH_WIDTH = 32
+MAX_EDGE_PAIRS = 32
+MAX_PARAMETER_SIZE = 48
 # The share of the data's square that a first basis may miss. Refinement takes care of the rest.
 FIRST_GUESS_MISSES = 1e-2
 
@@ -62,7 +65,10 @@ def features_for(axis: Axis, size: int, settings: Settings) -> Features:
         return MLP(tuple(core.widths), activation, core.init)
     if axis.kind == "parameter":
         size = 16 * math.ceil((2 * size + 16) / 16)
-    return MLP((size,) if activation == "sin" else (size, size), activation, core.init)
+    if activation != "sin":
+        return MLP((size, size), activation, core.init)
+    plain = axis.kind == "parameter" or size <= SMOOTH_WIDTH or core.init != "spread" or settings.trains_all_weights
+    return MLP((size,), activation, core.init, 0 if plain else 2 * min(size // 8, MAX_EDGE_PAIRS))
 
 
 def make_core(problem: Problem, index: int, features: Features, shape: Shape, settings: Settings) -> Core:

@@ -24,6 +24,8 @@ UNRESOLVED = 1e-3
 # Sweeps dearer than this are spent only if the gains so far promise tol within a few stages.
 DEAR_FLOPS = 6e10
 STAGES_IN_REACH = 3
+# Steps on all weights rarely get below this residual.
+HIDDEN_LAYERS_ABOVE = 1e-5
 MAX_STAGES = 16
 MAX_RESTARTS = {"tt": 1, "cp": 4}
 
@@ -82,8 +84,9 @@ def _refinement(stage: Stage, state: State, axes: list[int], rank_limited: bool)
     settings, progress, problem = stage.settings, state.progress, stage.problem
     residual = progress.reviews[-1]
     aliased = residual > refinement.ALIASING * progress.residual
+    far = residual > 1e3 * settings.tol
     moved = "hidden" in progress.recoveries
-    resolution = refinement.refined(problem, stage.resolution, [] if moved else axes, aliased, settings)
+    resolution = refinement.refined(problem, stage.resolution, [] if moved else axes, aliased, far, settings)
     features = [
         core.features if new == old else features_for(axis, new, settings)
         for axis, core, new, old in zip(problem.axes, state.model.cores, resolution.sizes, progress.sizes)
@@ -117,7 +120,7 @@ def _obstacle(stage: Stage, state: State, plan: Plan) -> str | None:
     while misses + 1 < len(reviews) and reviews[-1 - misses] > NO_GAIN * min(reviews[: -1 - misses]):
         misses += 1
     unresolved = best > UNRESOLVED and plan.resolution.sizes != stage.resolution.sizes
-    patience = 1 if best <= NEAR * settings.tol and best < 1e-6 else 4 if unresolved else 2
+    patience = 1 if best <= NEAR * settings.tol and best < 1e-6 else 6 if unresolved else 2
     if misses >= patience or len(reviews) >= MAX_STAGES:
         return "refining no longer lowers the residual"
     gain = min(reviews[:-1], default=math.inf) / reviews[-1]
@@ -135,6 +138,7 @@ def _recovery(stage: Stage, state: State, axes: list[int]) -> Plan | None:
         return None
     if (
         axes
+        and min(progress.reviews) > HIDDEN_LAYERS_ABOVE
         and settings.core.name == "mlp"
         and settings.optimizer.weights == "auto"
         and "hidden" not in progress.recoveries

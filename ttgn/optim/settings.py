@@ -15,7 +15,7 @@ class ArchSettings:
 class CoreSettings:
     name: str = "mlp"
     size: Any = "auto"  # A number, or a list with one per axis.
-    max_size: int = 256
+    max_size: int = 512
     widths: Any = "auto"
     activation: str = "auto"
     init: str = "spread"

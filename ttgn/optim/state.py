@@ -23,6 +23,7 @@ class Progress:
     phase: str
     residuals: list[float]  # On the training grid, since the phase began; the latest few.
     step: int = 0
+    last_kind: str = ""  # The phase in which the latest step was taken.
     phase_steps: int = 0
     phase_over: bool = False
     stage: int = 0

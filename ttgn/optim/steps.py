@@ -41,6 +41,7 @@ def take_step(stage: Stage, state: State) -> State:
     progress = replace(
         progress,
         step=progress.step + count,
+        last_kind=progress.phase,
         phase_steps=progress.phase_steps + count,
         residuals=[*progress.residuals[-REMEMBERED_RESIDUALS:], residual],
     )
@@ -62,7 +63,8 @@ def _sweep(stage: Stage, state: State) -> tuple[State, float, int]:
             if residual < progress.residual:
                 break
         swept = blend
-    elif residual <= VISIBLE_RESIDUAL and progress.phase == "sweeps":
+    elif residual <= VISIBLE_RESIDUAL and (progress.phase == "sweeps" or progress.phase_steps == 0):
+        # Any other sweep that gets this far ends the start, and is measured after rounding.
         residual = stage.residual.norm(space.jets(swept))
     return replace(state, model=space.model(swept), arrays=list(swept.coefficients)), residual, 1
 

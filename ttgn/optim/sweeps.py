@@ -43,11 +43,11 @@ class Core(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The local solution, its orthonormal part, and ⟨B, D⟩ there, which is ‖D‖² - ‖B - D‖² on the last axis."""
+    """The local solution, its orthonormal part, and what it explains: ‖D‖² - ‖B - D‖² on the last axis."""
 
     orthonormal: Coefficients
     solution: Coefficients
-    overlap: Scalar
+    explained: Scalar
 
 
 @compiled
@@ -120,10 +120,10 @@ def _right_hand_side(left: Surroundings, core: Core, right: Surroundings) -> Coe
     return jnp.tensordot(core.functions, extract(core.block.pattern, pulled), ((0, 1), (0, 1)))
 
 
-def _finish(left: Surroundings, core: Core, solution: Coefficients, rhs: Coefficients) -> tuple[Surroundings, Solved]:
+def _finish(left: Surroundings, core: Core, solution: Coefficients, explained: Scalar) -> tuple[Surroundings, Solved]:
     solution = jnp.where(jnp.isfinite(solution).all(), solution, _absorb(left.factor, core, False))
     orthonormal, onward = _pass_over(left, core, solution, False)
-    return onward, Solved(orthonormal, solution, jnp.vdot(solution, rhs))
+    return onward, Solved(orthonormal, solution, explained)
 
 
 def _with_ridge(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -137,7 +137,7 @@ def _solve_directly(left: Surroundings, stack: tuple[Core, Surroundings]) -> tup
     factor = cho_factor(_with_ridge(matrix), lower=True)
     solution = cho_solve(factor, rhs.ravel())
     solution += cho_solve(factor, rhs.ravel() - matrix @ solution)  # Takes out the ridge's bias.
-    return _finish(left, core, solution.reshape(rhs.shape), rhs)
+    return _finish(left, core, solution.reshape(rhs.shape), solution @ (2 * rhs.ravel() - matrix @ solution))
 
 
 def _solve_iteratively(left: Surroundings, stack: tuple[Core, Surroundings]) -> tuple[Surroundings, Solved]:
@@ -173,4 +173,7 @@ def _solve_iteratively(left: Surroundings, stack: tuple[Core, Surroundings]) -> 
         LOCAL_TOLERANCE,
         LOCAL_MAX_ITERATIONS,
     )
-    return _finish(left, core, turn(scale * guess + correction, turns[0].T, turns[1].T) * pattern.ravel(), rhs)
+    # Conjugate gradients leave a residual that is orthogonal to their correction.
+    explained = scale * jnp.vdot(guess, target) + jnp.vdot(correction, target - scale * image)
+    solution = turn(scale * guess + correction, turns[0].T, turns[1].T) * pattern.ravel()
+    return _finish(left, core, solution, explained)

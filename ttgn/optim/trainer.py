@@ -11,9 +11,10 @@ import numpy as np
 
 from ttgn.errors import InputError
 from ttgn.model.basis import FEATURE_CUT
-from ttgn.model.heads import Heads, feasible_ranks, smooth_noise
+from ttgn.model.heads import Heads, feasible_ranks
 from ttgn.model.model import Model, Shape
 from ttgn.optim import budget
+from ttgn.optim.head_space import VISIBLE_RESIDUAL
 from ttgn.optim.resolution import basis_limits, features_for, first_resolution, make_core, make_residual
 from ttgn.optim.review import NEAR, Plan, review
 from ttgn.optim.settings import Settings
@@ -95,7 +96,13 @@ class Trainer:
         """Take one step, unless the state turns out to be final; then its status is set."""
         while state.progress.phase_over and state.progress.status is None:
             state = self._next_phase(self.stage(state), state)
-        return state if state.progress.status else take_step(self.stage(state), state)
+        if state.progress.status:
+            return state
+        stage = self.stage(state)
+        state = take_step(stage, state)
+        if state.progress.phase == "start" and state.progress.phase_over:
+            state = self._after_start(stage, self._rounded(stage, state))
+        return state
 
     def outcome(self, state: State) -> Outcome:
         """What the run has to show if it ends at this state."""
@@ -146,8 +153,6 @@ class Trainer:
 
     def _next_phase(self, stage: Stage, state: State) -> State:
         progress = state.progress
-        if progress.phase == "start":
-            return self._after_start(stage, self._rounded(stage, state))
         if progress.phase == "weights" and progress.moving_hidden_layers:
             state = replace(state, progress=replace(progress, moving_hidden_layers=False, feature_cut=FEATURE_CUT))
             heads = stage.head_space(state.model.cores, FEATURE_CUT).project(state.model)
@@ -171,7 +176,8 @@ class Trainer:
     def _enter(self, stage: Stage, state: State, phase: str) -> State:
         progress = state.progress
         unchanged = progress.phase == "start" and phase == "sweeps" and self.settings.arch.rank == "auto"
-        residual = progress.residual if unchanged else stage.residual.norm(model_jets(stage.residual, state.model))
+        known = unchanged and progress.residual > VISIBLE_RESIDUAL
+        residual = progress.residual if known else stage.residual.norm(model_jets(stage.residual, state.model))
         floor = HEAD_DAMPING_FLOOR if phase == "head" else 0.0
         last = next((note for note in reversed(progress.notes) if note.startswith("solver: ")), None)
         notes = progress.notes + [note for note in [f"solver: {SOLVERS[phase]}"] if note != last]
@@ -228,10 +234,10 @@ class Trainer:
     def _random_heads(self, stage: Stage, state: State) -> Heads:
         """The smoothest basis function times the identity, plus smooth noise."""
         progress, shape = state.progress, state.model.shape
-        sizes = stage.head_space(state.model.cores, progress.feature_cut).sizes
+        space = stage.head_space(state.model.cores, progress.feature_cut)
         if shape.arch == "tt":
-            shape = Shape("tt", self._start_ranks(progress, sizes))
-        coefficients = smooth_noise(shape, sizes, np.random.default_rng([self.settings.seed, 3, progress.stage]))
+            shape = Shape("tt", self._start_ranks(progress, space.sizes))
+        coefficients = space.noise(shape, np.random.default_rng([self.settings.seed, 3, progress.stage]))
         if shape.arch == "tt":
             for axis, part in enumerate(coefficients):
                 part *= 0.3

@@ -180,7 +180,7 @@ class _Job:
             "residual": progress.residual,
             "error_l2": error_l2,
             "error_h1": error_h1,
-            "phase": progress.phase,
+            "phase": progress.last_kind,
         }
         if self.folder:
             self.folder.append_history(row)
