@@ -7,7 +7,7 @@ suggested: {rank: auto, tol: 5e-3}
 space: {x: {count: 2, range: [0, 1]}}
 parameters: {xi: {count: d_xi, distribution: normal, mean: 0, std: 1, cut: cut}}
 define:
-  a: exp(sigma*sum(xi[j]*sin(j*pi*x[1])*cos(j*pi*x[2])/j**2 for j in range(1, d_xi + 1)))
+  a: exp(sigma*sum(xi[j]*sin(j*pi*x[1])*sin(j*pi*x[2])/j**2 for j in range(1, d_xi + 1)))
 equation: -div(a*grad(u)) = 1
 conditions:
   - {where: boundary, holds: u = 0}

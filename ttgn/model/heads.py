@@ -58,9 +58,19 @@ class Heads:
         """The best TT approximation of at most these ranks."""
         return Heads.from_train(tt.truncate(self.as_train(), tolerance, ranks)[0])
 
-    def spectra(self) -> list[np.ndarray]:
-        """The singular values of each bond, relative to the norm."""
-        return tt.truncate(self.as_train(), 0.0)[1]
+    def spectra(self, stiffness: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """For each bond, the Sobolev norms of the terms of its singular value decomposition, largest first.
+
+        They are relative to the whole. The residual feels a rough term far more than its singular value says.
+        """
+        train, singular = tt.truncate(self.as_train(), 0.0)
+        lefts = _roughness(train.cores, stiffness)
+        rights = _roughness(train.mirrored().cores, stiffness[::-1])[::-1]
+        whole = 1 + lefts[-1][0]
+        return [
+            np.sort(np.sqrt((values[: len(left)] ** 2 * (1 + left) + np.maximum(right, 0)) / whole))[::-1]
+            for values, left, right in zip(singular, lefts, rights[1:])
+        ]
 
     def with_weak_summands_from(self, other: "Heads") -> "Heads":
         """For normalised CP heads: take the other's summands in place of faint ones and of near repeats."""
@@ -77,6 +87,17 @@ class Heads:
             return replace(other, coefficients=[(1 - share) * a + share * b for a, b in zip(start, other.coefficients)])
         blend = tt.add(self.as_train().times(1 - share), other.as_train().times(share))
         return Heads.from_train(blend).truncated(other.shape.ranks).padded(other.shape.ranks)
+
+
+def _roughness(cores: Sequence[tt.Core], stiffness: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """After each core, the squared seminorm of every column of the product so far, summed over the axes."""
+    mass, rough, result = np.ones((1, 1)), np.zeros((1, 1)), []
+    for core, norms in zip(cores, stiffness):
+        carried = tt.absorb(mass, core)
+        rough = np.tensordot(core, tt.absorb(rough, core) + carried * (norms**2 - 1)[:, None], ((0, 1), (0, 1)))
+        mass = np.tensordot(core, carried, ((0, 1), (0, 1)))
+        result.append(np.diag(rough))
+    return result
 
 
 def _unit_columns(matrix: np.ndarray) -> np.ndarray:

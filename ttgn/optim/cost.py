@@ -15,6 +15,8 @@ ITERATIONS = {"exact": 0, "stand_in": 5, "blocks": 200}
 LOCAL_ITERATIONS = 20
 # A stack of local systems is solved directly up to this many operations.
 DIRECT_FLOPS = 3e8
+# Moving one entry in a transposition takes about as long as this many operations.
+TRANSPOSE_FLOPS = 60
 
 
 class Extent(NamedTuple):
@@ -63,14 +65,19 @@ def transfer_flops(extent: Extent) -> float:
     return 2.0 * extent.rows * left * right * (left + right)
 
 
+def _local_sizes(extent: Extent, operator: Bonds) -> tuple[float, float]:
+    """The entries of the local Gram tensor, and of the two halves that it is made from."""
+    (a, b), rows, channels = extent.model, float(extent.rows), len(extent.orders)
+    return rows * (channels * a * b) ** 2, rows * channels * operator[0] * operator[1] * (a**2 + b**2)
+
+
 def _local_entries(extent: Extent, operator: Bonds) -> float:
-    """The size of the local Gram tensor, or of the largest intermediate on the way to it."""
-    (a, b), pairs = extent.model, extent.rows * len(extent.orders) ** 2
-    return float(pairs * max((a * b) ** 2, min(operator[1] * a, operator[0] * b) ** 2))
+    return sum(_local_sizes(extent, operator))
 
 
 def _local_flops(extent: Extent, operator: Bonds) -> float:
-    return 2.0 * _local_entries(extent, operator) * (20 + min(max(operator), max(extent.model)) ** 2)
+    gram, halves = _local_sizes(extent, operator)
+    return gram * (2 * operator[0] * operator[1] + TRANSPOSE_FLOPS) + halves * (2 * max(operator) + TRANSPOSE_FLOPS)
 
 
 def _direct_flops(extent: Extent) -> float:

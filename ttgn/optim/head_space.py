@@ -24,8 +24,8 @@ from ttgn.tensor.contraction import Scalar
 from ttgn.tensor.stacks import stack_padded
 from ttgn.tensor.train import Train
 
-# About how many sweeps or steps share one layout.
-STEPS_PER_LAYOUT = 4
+# About how many sweeps, or global steps, share one layout.
+SWEEPS_PER_LAYOUT, STEPS_PER_LAYOUT = 4, 1
 SWEEP_NOISE = 1e-13
 # An inexact step this good keeps four digits per step.
 STEP_TOLERANCE = 1e-4
@@ -66,7 +66,7 @@ class HeadSpace:
         self, residual: Residual, cores: Sequence[Core], bases: Sequence[Basis], limits: Sequence[int]
     ) -> None:
         self.residual, self.cores, self.bases, self.limits = residual, cores, bases, limits
-        self.sizes = [basis.size for basis in bases]
+        self.sizes, self.stiffness = [basis.size for basis in bases], [basis.stiffness for basis in bases]
         self._at_points = [
             basis.functions(core.table(part.points, count - 1))
             for core, basis, part, count in zip(cores, bases, residual.grid, residual.channels)
@@ -88,7 +88,7 @@ class HeadSpace:
         return self.residual.linearised(None if self.residual.problem.is_linear else self.jets(heads))
 
     def noise(self, shape: Shape, rng: np.random.Generator) -> list[np.ndarray]:
-        return smooth_noise(shape, [basis.stiffness for basis in self.bases], rng)
+        return smooth_noise(shape, self.stiffness, rng)
 
     def project(self, model: Model) -> Heads:
         """The best fit to any model's cores, each in its own basis."""
@@ -104,7 +104,7 @@ class HeadSpace:
             coefficients.append(np.linalg.lstsq(scale * functions, scale * values)[0])
         return Heads(model.shape, coefficients, model.log_scale)
 
-    def sweep(self, heads: Heads, rng: np.random.Generator) -> tuple[Heads, float]:
+    def sweep(self, heads: Heads, rng: np.random.Generator, tolerance: float) -> tuple[Heads, float]:
         """One sweep, and the residual that it leaves in the problem linearised at `heads`.
 
         Residuals below VISIBLE_RESIDUAL are reported as that.
@@ -122,7 +122,7 @@ class HeadSpace:
             )
         )  # type: ignore[arg-type]
         direct = tuple(heads.shape.arch == "cp" or cost.solves_directly(extent, len(axes)) for axes, extent in layout)
-        solved = jax.tree.map(np.array, sweeps.sweep(cores, direct=direct))
+        solved = jax.tree.map(np.array, sweeps.sweep(cores, tolerance, direct=direct))
         solved[-1].orthonormal[-1] = solved[-1].solution[-1]
         coefficients = layout.unstack_heads([part.orthonormal for part in solved], self.sizes)
         square = math.exp(2 * term.data.log_scale) - float(solved[-1].explained[-1])
@@ -134,7 +134,7 @@ class HeadSpace:
         start = layout.stack_heads(heads.coefficients)
         # Steps are damped in the Sobolev norm: the error of the linear model grows with their derivatives.
         units = [
-            stack_padded([1 / self.bases[s].stiffness for s in axes], (extent.size,))[:, :, None] for axes, extent in layout
+            stack_padded([1 / self.stiffness[s] for s in axes], (extent.size,))[:, :, None] for axes, extent in layout
         ]
         if solver == "dense":
             direction = self._dense_direction(layout, blocks, _outputs(functions, start), damping, floor)
@@ -174,7 +174,7 @@ class HeadSpace:
             stand_in, preconditioner = None, "exact"
             extents = measure_extents(self.residual, term, shape, self.limits)
             if purpose == "sweep":
-                layout = Layout.cheapest(shape, extents, cost.sweep_flops, STEPS_PER_LAYOUT)
+                layout = Layout.cheapest(shape, extents, cost.sweep_flops, SWEEPS_PER_LAYOUT)
             elif purpose == "dense":
                 layout = Layout.unpadded(shape, extents)
             else:

@@ -20,7 +20,7 @@ from ttgn.tensor.stacks import partition, stack_padded
 from ttgn.tensor.train import Train
 
 # Compiling for one more stack takes about as long as this many operations.
-STACK_FLOPS = 3e10
+STACK_FLOPS = 1.5e10
 
 Outputs = Float[Array, "*batch output"]
 

@@ -13,8 +13,9 @@ from ttgn.tensor.marginals import Marginal
 
 # A finer grid that sees this many times the training residual shows that the nodes are too few.
 ALIASING = 2.0
-SIZE_GROWTH = 1.6
-RANK_GROWTH = 2.5
+# The most that a stage adds, as a multiple of what there is.
+SIZE_GROWTH = 0.6
+RANK_GROWTH = 1.75
 
 
 def unresolved_shares(check: Residual, spread: Sequence[Marginal], resolution: Resolution) -> np.ndarray:
@@ -32,20 +33,22 @@ def unresolved_axes(shares: np.ndarray, residual: float, tol: float) -> list[int
     return [int(axis) for axis in np.flatnonzero(shares > max(allowed, 0.02 * shares.max() / math.sqrt(len(shares))))]
 
 
-def refined(
-    problem: Problem, resolution: Resolution, axes: Sequence[int], aliased: bool, far: bool, settings: Settings
-) -> Resolution:
-    """More features on `axes`, as far as the settings allow, and more nodes if the grid is `aliased`.
+def ambition_for(residual: float, tol: float) -> float:
+    """How boldly to grow, from a quarter when `tol` is all but reached up to one."""
+    return min(1.0, 0.25 + 0.5 * math.log(residual / tol)) if tol else 1.0
 
-    Parameter axes grow faster while the goal is `far`.
-    """
+
+def refined(
+    problem: Problem, resolution: Resolution, axes: Sequence[int], aliased: bool, ambition: float, settings: Settings
+) -> Resolution:
+    """More features on `axes`, as far as the settings allow, and more nodes if the grid is `aliased`."""
     sizes, nodes = list(resolution.sizes), list(resolution.nodes)
     for index in axes or (range(len(sizes)) if aliased else ()):
         axis, old = problem.axes[index], sizes[index]
         pinned = settings.core.size != "auto" or (settings.core.widths != "auto" and axis.kind != "parameter")
         if axes and not pinned and not settings.trains_all_weights:
-            wanted = (2 * old if far else old + 1 + old // 3) if axis.kind == "parameter" else 4 * round(SIZE_GROWTH * old / 4)
-            sizes[index] = max(old, min(wanted, size_limit(axis, settings)))
+            more = math.ceil(ambition * old) if axis.kind == "parameter" else 4 * max(1, round(ambition * SIZE_GROWTH * old / 4))
+            sizes[index] = max(old, min(old + more, size_limit(axis, settings)))
         if settings.grid.nodes == "auto":
             plain = nodes_for(axis, sizes[index], settings)
             surplus = nodes[index] / nodes_for(axis, old, settings) * (1.4 if aliased else 1.0)
@@ -53,21 +56,28 @@ def refined(
     return Resolution(tuple(sizes), tuple(nodes))
 
 
-def adapted_ranks(spectra: Sequence[np.ndarray], residual: float, tol: float, grow: bool) -> list[int]:
-    """The d + 1 ranks at which all bonds drop singular values of like size, small enough to approach `tol`."""
+def adapted_ranks(
+    spectra: Sequence[np.ndarray], operator_ranks: Sequence[int], residual: float, tol: float, ambition: float
+) -> list[int]:
+    """The d + 1 ranks at which all bonds drop terms of like size, small enough to approach `tol`.
+
+    With no `ambition`, ranks only lose their negligible terms.
+    """
     weakest = max((spectrum[-1] for spectrum in spectra), default=0.0)
-    # Singular values this far below the residual are not what limits it.
-    negligible = max(1e-5 * residual, 1e-13)
-    level = max(weakest * max(0.4 * tol / residual, 1e-4), negligible)
-    ranks = []
-    for spectrum in spectra:
-        rank = len(spectrum)
-        if spectrum[-1] <= level:
-            rank = min(rank, int((spectrum > level).sum()) + 1)
-        elif grow:
+    # Terms this far below the residual are not what limits it.
+    negligible = max(1e-4 * residual, 1e-13)
+    level = max(weakest * max(0.3 * tol / residual, 1e-4), negligible)
+    ranks = [1]
+    for spectrum, operator_rank in zip(spectra, operator_ranks[1:]):
+        rank = min(len(spectrum), int((spectrum > negligible).sum()) + 1)
+        if ambition and spectrum[-1] > negligible:
             half = rank // 2
-            decay = math.log(spectrum[half - 1] / spectrum[-1]) / (rank - half) if half else 0.0
+            # Spectra flatten out, so expect half the decay seen so far.
+            decay = math.log(spectrum[half - 1] / spectrum[-1]) / (rank - half) / 2 if half else 0.0
             more = math.log(spectrum[-1] / level) / max(decay, 1e-2)
-            rank = min(rank + max(2, math.ceil(more)), math.ceil(RANK_GROWTH * rank))
+            rank += math.ceil(min(max(more, ambition * (1 + rank // 4)), ambition * RANK_GROWTH * rank))
+        if ambition and weakest > negligible:
+            # A bond shows no need for what earlier bonds have cut off, so hand their growth on.
+            rank = max(rank, min(ranks[-1] - 1, operator_rank))
         ranks.append(rank)
-    return [1, *ranks, 1]
+    return [*ranks, 1]

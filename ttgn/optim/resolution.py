@@ -24,6 +24,7 @@ from ttgn.tensor.train import ROUNDOFF
 TRAINED_WIDTHS = (32, 32)
 # This many sines reach roundoff on slowly varying functions. Wider layers get edge units too.
 SMOOTH_WIDTH = 32
+ROUGH_WIDTH = 20  # Enough for five digits.
 MAX_EDGE_PAIRS = 32
 MAX_PARAMETER_SIZE = 48
 # The share of the data's square that a first basis may miss. Refinement takes care of the rest.
@@ -49,8 +50,8 @@ def make_residual(problem: Problem, nodes: Sequence[int], settings: Settings, ch
     """The residual on the training grid, or on the finer Gauss grid that checks it."""
     seed = settings.seed if settings.grid.name == "random" and not check else None
     if check:
-        nodes = [count + max(2, count // 2) for count in nodes]
-    tolerance = settings.tol / 50 if settings.coefficient_tol == "auto" else settings.coefficient_tol
+        nodes = [count + max(2, count // 3) for count in nodes]
+    tolerance = settings.tol / 20 if settings.coefficient_tol == "auto" else settings.coefficient_tol
     return Residual(problem, make_grid(problem, nodes, seed), settings.scaling, max(tolerance, ROUNDOFF))
 
 
@@ -129,8 +130,7 @@ def degree_energies(marginal: Marginal, grid: AxisGrid) -> np.ndarray:
 def first_resolution(problem: Problem, settings: Settings) -> tuple[Resolution, Residual]:
     """Sizes from the digits asked for and from how fast the data vary. Also returns the training residual."""
     fixed = per_axis(settings.core.size, len(problem.axes))
-    digits = -math.log10(min(max(settings.tol, 1e-9), 0.1))
-    smooth = 4 * round(3 + digits / 1.8)
+    smooth = ROUGH_WIDTH if settings.tol > 1e-5 else SMOOTH_WIDTH
     sizes = fixed or [
         min(3 if axis.kind == "parameter" else smooth, size_limit(axis, settings)) for axis in problem.axes
     ]

@@ -9,6 +9,7 @@ from ttgn.model.heads import feasible_ranks
 from ttgn.model.mlp import MLP
 from ttgn.model.model import Shape
 from ttgn.optim import refinement
+from ttgn.optim.budget import Estimate
 from ttgn.optim.resolution import TRAINED_WIDTHS, Resolution, basis_limits, features_for
 from ttgn.optim.stage import Stage
 from ttgn.optim.state import State
@@ -65,8 +66,16 @@ def review(stage: Stage, state: State) -> Verdict:
         return _finished(state, "stalled", [])
     shares = refinement.unresolved_shares(stage.check, spread or stage.check.measure(jets)[1], stage.resolution)
     axes = refinement.unresolved_axes(shares, residual, settings.tol)
-    plan = _refinement(stage, state, axes, rank_limited=shares.sum() < 0.8)
-    obstacle = "neither more features nor more rank is called for" if plan is None else _obstacle(stage, state, plan)
+    ambition = refinement.ambition_for(residual, settings.tol)
+    obstacle: str | None = "neither more features nor more rank is called for"
+    for share in (1, 0.5, 0.25):
+        plan = _refinement(stage, state, axes, shares.sum() < 0.8, share * ambition)
+        if plan is None:
+            break
+        needs = stage.estimate(state.model, Shape(settings.arch.name, plan.ranks), plan.features, settings.trains_all_weights, plan.resolution)
+        obstacle = _obstacle(stage, state, plan, needs)
+        if needs.gigabytes <= settings.memory_gb:
+            break
     if obstacle is None:
         return Verdict(state, plan)
     if min(state.progress.reviews) > NEAR * settings.tol and len(state.progress.reviews) < MAX_STAGES:
@@ -80,13 +89,12 @@ def _finished(state: State, status: str, notes: list[str]) -> Verdict:
     return Verdict(replace(state, progress=replace(state.progress, status=status, notes=state.progress.notes + notes)))
 
 
-def _refinement(stage: Stage, state: State, axes: list[int], rank_limited: bool) -> Plan | None:
+def _refinement(stage: Stage, state: State, axes: list[int], rank_limited: bool, ambition: float) -> Plan | None:
     settings, progress, problem = stage.settings, state.progress, stage.problem
     residual = progress.reviews[-1]
     aliased = residual > refinement.ALIASING * progress.residual
-    far = residual > 1e3 * settings.tol
     moved = "hidden" in progress.recoveries
-    resolution = refinement.refined(problem, stage.resolution, [] if moved else axes, aliased, far, settings)
+    resolution = refinement.refined(problem, stage.resolution, [] if moved else axes, aliased, ambition, settings)
     features = [
         core.features if new == old else features_for(axis, new, settings)
         for axis, core, new, old in zip(problem.axes, state.model.cores, resolution.sizes, progress.sizes)
@@ -94,7 +102,9 @@ def _refinement(stage: Stage, state: State, axes: list[int], rank_limited: bool)
     ranks, changes = tuple(progress.ranks), []
     if settings.arch.rank == "auto" and not settings.trains_all_weights:
         grow = rank_limited or resolution.sizes == stage.resolution.sizes
-        wanted = refinement.adapted_ranks(heads_of(state).spectra(), residual, settings.tol, grow)
+        operator = stage.residual.linearised().operator
+        stiffness = stage.head_space(state.model.cores, progress.feature_cut).stiffness
+        wanted = refinement.adapted_ranks(heads_of(state).spectra(stiffness), operator.ranks, residual, settings.tol, grow * ambition)
         wanted = [min(rank, settings.arch.max_rank) for rank in wanted]
         ranks = feasible_ranks(wanted, basis_limits(problem, features, resolution))
         if any(new > old for new, old in zip(ranks, progress.ranks)):
@@ -109,11 +119,9 @@ def _refinement(stage: Stage, state: State, axes: list[int], rank_limited: bool)
     return Plan(resolution, ranks, features, ", ".join(changes)) if changes else None
 
 
-def _obstacle(stage: Stage, state: State, plan: Plan) -> str | None:
+def _obstacle(stage: Stage, state: State, plan: Plan, needs: Estimate) -> str | None:
     """Why the planned stage should not be run, if so."""
     settings, reviews = stage.settings, state.progress.reviews
-    shape = Shape(settings.arch.name, plan.ranks)
-    needs = stage.estimate(state.model, shape, plan.features, settings.trains_all_weights, plan.resolution)
     if needs.gigabytes > settings.memory_gb:
         return f"the next refinement needs {needs.gigabytes:.3g} GB, past memory_gb={settings.memory_gb:g}"
     best, misses = min(reviews), 0

@@ -54,7 +54,9 @@ def take_step(stage: Stage, state: State) -> State:
 def _sweep(stage: Stage, state: State) -> tuple[State, float, int]:
     progress, heads = state.progress, heads_of(state)
     space = stage.head_space(state.model.cores, progress.feature_cut)
-    swept, residual = space.sweep(heads, np.random.default_rng([stage.settings.seed, 2, progress.step]))
+    # The next sweep corrects every core again, so rough local solves do, unless many digits are to come.
+    tolerance = 1e-1 if stage.settings.tol >= 1e-4 else 1e-2
+    swept, residual = space.sweep(heads, np.random.default_rng([stage.settings.seed, 2, progress.step]), tolerance)
     if not stage.problem.is_linear:
         # The sweep has solved the linearised problem, which may overshoot.
         for share in (1.0, 0.5, 0.25, 0.1):
@@ -132,7 +134,8 @@ def _is_over(progress: Progress, settings: Settings) -> bool:
         case "sweeps":
             # A plateau well above the goal need not be reached exactly: the ranks will grow anyway.
             hopeless = progress.residual > max(1.5 * tol, 1e-4) and plateau(1, 0.8)
-            return progress.residual <= tol / 2 or plateau(1, 0.97) or (hopeless and not is_cp)
+            settled = plateau(1, 0.9 if progress.residual <= 0.95 * tol else 0.97)
+            return progress.residual <= tol / 2 or settled or (hopeless and not is_cp)
         case "head":
             # Going a digit past the goal costs one step, and leaves room for the finer grid.
             patient = is_cp or (settings.optimizer.start == "random" and progress.stage == 0)

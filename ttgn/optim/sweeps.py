@@ -1,5 +1,6 @@
 """Block Gauss-Newton: solve for one head at a time while the other cores are held orthonormal."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,8 +21,6 @@ Coefficients = Float[Array, "*stack function output"]
 
 # Keeps a singular local system, as pure Neumann conditions give, solvable.
 RIDGE = 1e-12
-# Each local correction needs only this relative accuracy, since the next sweep corrects it again.
-LOCAL_TOLERANCE = 1e-2
 LOCAL_MAX_ITERATIONS = 100
 
 
@@ -51,14 +50,17 @@ class Solved(NamedTuple):
 
 
 @compiled
-def sweep(cores: Sequence[Core], *, direct: tuple[bool, ...]) -> list[Solved]:
-    """Orthonormalise from the right, then solve from the left. `direct` picks each stack's local solver."""
+def sweep(cores: Sequence[Core], tolerance: float, *, direct: tuple[bool, ...]) -> list[Solved]:
+    """Orthonormalise from the right, then solve from the left. `direct` picks each stack's local solver.
+
+    An iterative one finds each correction to the relative `tolerance`.
+    """
     start = Surroundings(jnp.ones((1, 1)), tc.boundary(), tc.boundary())
     _, prepared = scan_stacks(_prepare, lambda side, core: _adapt(side, core, -1), start, cores, reverse=True)
     side, solved = start, []
     for core, (coefficients, right), is_direct in zip(cores, prepared, direct):
         side, (result,) = scan_stacks(
-            _solve_directly if is_direct else _solve_iteratively,
+            _solve_directly if is_direct else functools.partial(_solve_iteratively, tolerance),
             lambda left, stack: _adapt(left, stack[0], -2),
             side,
             [(core._replace(coefficients=coefficients), right)],
@@ -140,7 +142,7 @@ def _solve_directly(left: Surroundings, stack: tuple[Core, Surroundings]) -> tup
     return _finish(left, core, solution.reshape(rhs.shape), solution @ (2 * rhs.ravel() - matrix @ solution))
 
 
-def _solve_iteratively(left: Surroundings, stack: tuple[Core, Surroundings]) -> tuple[Surroundings, Solved]:
+def _solve_iteratively(tolerance: float, left: Surroundings, stack: tuple[Core, Surroundings]) -> tuple[Surroundings, Solved]:
     """Conjugate gradients, preconditioned by the blocks that belong to one entry of the core.
 
     Both bonds are first turned so that their interfaces are nearly diagonal. For a Laplacian that makes
@@ -170,7 +172,7 @@ def _solve_iteratively(left: Surroundings, stack: tuple[Core, Surroundings]) -> 
         matrix,
         lambda v: jnp.einsum("knN,Nk->nk", inverses, v),
         target - scale * image,
-        LOCAL_TOLERANCE,
+        tolerance,
         LOCAL_MAX_ITERATIONS,
     )
     # Conjugate gradients leave a residual that is orthogonal to their correction.

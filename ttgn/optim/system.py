@@ -92,13 +92,9 @@ def local_gram(
     pattern: Array, operator: Float[Array, "row channel p q"], left: Interface, right: Interface
 ) -> LocalGram:
     """Υ_ss, which is block diagonal in the rows."""
-    # Start on the side that gives the smaller intermediate.
-    if operator.shape[3] * left.shape[1] <= operator.shape[2] * right.shape[1]:
-        half = jnp.einsum("imPQ,ilqPaA->ilmqQaA", operator, jnp.einsum("ilpq,paPA->ilqPaA", operator, left))
-        gram = jnp.einsum("ilmqQaA,qbQB->ilabmAB", half, right)
-    else:
-        half = jnp.einsum("imPQ,ilpQbB->ilmpPbB", operator, jnp.einsum("ilpq,qbQB->ilpQbB", operator, right))
-        gram = jnp.einsum("ilmpPbB,paPA->ilabmAB", half, left)
+    from_left = jnp.einsum("imPQ,paPA->imaApQ", operator, left)
+    from_right = jnp.einsum("ilpq,qbQB->ilbBpQ", operator, right)
+    gram = jnp.einsum("ilbBpQ,imaApQ->ilabmAB", from_right, from_left)
     gram = jnp.moveaxis(extract(pattern, gram), (2, 3), (-2, -1))
     return jnp.moveaxis(extract(pattern, gram), -1, 2)
 

@@ -64,7 +64,11 @@ class Trainer:
             self._stage = Stage(self.problem, resolution, settings, residual)
         stage = self._stage
         features = [features_for(axis, size, settings) for axis, size in zip(self.problem.axes, stage.resolution.sizes)]
-        rank = FIRST_AUTO_RANK if settings.arch.rank == "auto" else settings.arch.rank
+        rank = settings.arch.rank
+        if rank == "auto":
+            # An operator that couples its axes strongly rarely has a solution of low rank.
+            coupled = max(stage.residual.linearised().operator.ranks) > 2 * FIRST_AUTO_RANK
+            rank = min(FIRST_AUTO_RANK * (1 + coupled), settings.arch.max_rank)
         shape = Shape(settings.arch.name, (1, *(rank if isinstance(rank, list) else [rank] * (count - 1)), 1))
         if shape.arch == "tt" and (settings.starts_by_sweeps or not settings.trains_all_weights):
             shape = Shape("tt", feasible_ranks(shape.ranks, basis_limits(self.problem, features, stage.resolution)))

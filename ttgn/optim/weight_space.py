@@ -23,7 +23,7 @@ from ttgn.tensor.stacks import map_stacks
 from ttgn.tensor.train import Train
 
 # Fixed, so that extending a run does not change its layout and with it its rounding errors.
-STEPS_PER_LAYOUT = 25
+STEPS_PER_LAYOUT = 10
 ADAM_STEPS_PER_LAYOUT = 5000
 STEP_TOLERANCE = 2e-6
 # Below this loss the expanded square has too few digits to compare steps.
@@ -90,6 +90,15 @@ def _unflatten(flat: Sequence[Array], weights: Sequence[Weights]) -> list[Weight
     return [ravel_pytree(part)[1](vector) for vector, part in zip(flat, weights)]
 
 
+_outputs = compiled(networks.outputs)
+
+
+def _invertible_factor(matrix: np.ndarray) -> np.ndarray:
+    """R with RᵀR = AᵀA, up to a lift that keeps it invertible when a bond has more rank than the function."""
+    lift = 1e-6 * np.linalg.norm(matrix) * np.eye(matrix.shape[1])
+    return np.linalg.qr(np.vstack([matrix, lift]), mode="r")
+
+
 def column_counts(factors: Sequence[KernelFactor]) -> tuple[int, ...]:
     """The kernels' highest rank, rounded up to one of a few values so that most steps reuse their compiled code."""
     rank = max(64, *(int(np.asarray(factor.rank).max()) for factor in factors))
@@ -123,14 +132,36 @@ class WeightSpace:
             linear = measure_extents(residual, residual.linearised(), shape, sizes, None, features)
             stacks = Layout.cheapest(shape, linear, cost.gradient_flops, ADAM_STEPS_PER_LAYOUT).stacks
             self.layout = Layout.of(shape, measure_extents(residual, term, shape, sizes, None, features), stacks)
-        self.blocks = self.layout.blocks(residual, term, model.log_scale, stand_in)
+        self.blocks = self._plain_blocks = self.layout.blocks(residual, term, model.log_scale, stand_in)
         self.stacks = networks.stack_networks(self.layout, model, residual.grid)
 
     def weights(self, model: Model) -> list[Weights]:
         """The model's stacked weights. A nonlinear problem is linearised there."""
         if not self.residual.problem.is_linear:
             self._stack(model)
-        return networks.stack_weights(self.layout, model)
+        weights = networks.stack_weights(self.layout, model)
+        if model.shape.arch == "tt" and self.solver != "adam":
+            self.blocks = self._in_orthonormal_gauge(weights)
+        return weights
+
+    def _in_orthonormal_gauge(self, weights: Sequence[Weights]) -> list[Block]:
+        """The same residual, with matrices A and A⁻¹ slipped into each bond that make the cores orthonormal.
+
+        Free training lets the bonds grow ill-conditioned, and contractions would lose the square of that.
+        """
+        factor, blocks = np.ones((1, 1)), []
+        for (axes, _), block, outputs in zip(self.layout, self._plain_blocks, _outputs(self.stacks, weights)):
+            patterns = []
+            for axis, mask, values in zip(axes, np.asarray(block.pattern), np.asarray(outputs)):
+                (left, right), roots = self.layout.shape.ranks[axis : axis + 2], self.residual.grid[axis].rounding_weights
+                units = np.eye(mask.size).reshape(-1, *mask.shape) * mask
+                units[:, :left] = factor @ units[:, :left]
+                core = np.tensordot(roots[:, None] * values[: len(roots), 0], units[:, :, :right], 1)
+                factor = _invertible_factor(core.reshape(-1, right)) if axis + 1 < len(self.residual.grid) else np.eye(1)
+                units[:, :, :right] = units[:, :, :right] @ np.linalg.inv(factor)
+                patterns.append(units)
+            blocks.append(block._replace(pattern=jax.device_put(np.stack(patterns))))
+        return blocks
 
     def loss(self, model: Model, weights: Sequence[Weights], exact: bool = False) -> float:
         if not all(bool(np.isfinite(part["head"]).all()) for part in weights):

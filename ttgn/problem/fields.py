@@ -26,13 +26,14 @@ class Span:
 
     first: int
     train: Train
+    is_rounded: bool = False
 
     @property
     def stop(self) -> int:
         return self.first + len(self.train.cores)
 
     def times(self, factor: float) -> "Span":
-        return Span(self.first, self.train.times(factor))
+        return Span(self.first, self.train.times(factor), self.is_rounded)
 
 
 @dataclass
@@ -68,7 +69,7 @@ class SpanAlgebra:
         axes = range(min(span.first for span in spans), spans[-1].stop)
         train = tt.add(*(self.over(span, axes) for span in spans))
         if max(train.ranks) > ROUND_ABOVE_RANK:
-            train = tt.rounded(train, tolerance, log_floor=train.log_scale)
+            return Span(axes.start, tt.rounded(train, tolerance, log_floor=train.log_scale), True)
         return Span(axes.start, train)
 
     def product(self, spans: Sequence[Span], tolerance: float = tt.ROUNDOFF) -> Span:
@@ -78,10 +79,11 @@ class SpanAlgebra:
             if result.stop <= span.first:
                 left = self.over(result, range(axes.start, span.first))
                 train = Train([*left.cores, *span.train.cores], left.log_scale + span.train.log_scale)
+                result = Span(axes.start, train)
             else:
                 values = self.over(result, axes).weighted([1 / self.units[axis] for axis in axes])
                 train = tt.rounded(guarded_product(values, self.over(span, axes)), tolerance)
-            result = Span(axes.start, train)
+                result = Span(axes.start, train, True)
         return result
 
 
@@ -113,7 +115,7 @@ class Fields:
 
     def values(self, expression: Expression) -> Train:
         train = self.weighted(expression)
-        if max(train.ranks) > 1:
+        if max(train.ranks) > 1 and not self._span(expression).is_rounded:
             train = tt.rounded(train, self.tolerance_for(expression), log_floor=train.log_scale)
         train = train.weighted([1 / unit for unit in self.algebra.units])
         if expression in self._approximated and expression not in self._errors:

@@ -181,10 +181,14 @@ class Residual:
                 values = self._times_solution(values, monomial, jets)
             repeated = [np.repeat(c, len(u) // c.shape[1], axis=1) for c, u in zip(values.cores, algebra.units)]
             summand = guarded_product(Train(repeated, values.log_scale), algebra.whole(selector))
-            summands.append(Span(0, tt.rounded(summand) if len(groups) > 1 else summand))
+            # A selector of rank one raises no rank, and a lone summand is rounded below.
+            needs_rounding = len(groups) > 1 and max(selector.train.ranks) > 1
+            summands.append(Span(0, tt.rounded(summand) if needs_rounding else summand))
             tolerance = max(tolerance, own_tolerance)
-        total = algebra.whole(algebra.total(summands))
-        return tt.rounded(total, tolerance, log_floor=total.log_scale if len(summands) > 1 else -math.inf)
+        total = algebra.total(summands, tolerance)
+        if total.is_rounded:
+            return algebra.whole(total)
+        return tt.rounded(algebra.whole(total), tolerance, total.train.log_scale if len(summands) > 1 else -math.inf)
 
     def _times_solution(self, values: Train, monomial: Monomial, jets: Train) -> Train:
         units = self.fields.algebra.units
