@@ -118,7 +118,10 @@ def smooth_noise(shape: Shape, stiffness: Sequence[np.ndarray], rng: np.random.G
     """Random coefficients that favour the smooth basis functions and, for TT, the leading bond directions."""
     noise = []
     for axis, norms in enumerate(stiffness):
-        part = rng.normal(size=(len(norms), shape.outputs(axis))) / np.maximum(norms, np.arange(1, len(norms) + 1) ** 1.5)[:, None]
+        part = (
+            rng.normal(size=(len(norms), shape.outputs(axis)))
+            / np.maximum(norms, np.arange(1, len(norms) + 1) ** 1.5)[:, None]
+        )
         if shape.arch == "tt":
             part /= np.sqrt(np.outer(*(np.arange(1, rank + 1) for rank in shape.ranks[axis : axis + 2]))).ravel()
         noise.append(part)

@@ -143,7 +143,8 @@ class HeadSpace:
 
         def moved(length: float) -> list[np.ndarray]:
             return [
-                part - length * unit * np.asarray(change).reshape(part.shape) for part, unit, change in zip(start, units, direction.change)
+                part - length * unit * np.asarray(change).reshape(part.shape)
+                for part, unit, change in zip(start, units, direction.change)
             ]
 
         def heads_at(length: float) -> Heads:
@@ -161,7 +162,9 @@ class HeadSpace:
     ) -> Direction:
         sensitivities = []
         for table, basis, extent in zip(self._at_points, self.bases, layout.padded):
-            table = np.pad(table[:, extent.orders] / basis.stiffness, ((0, 0), (0, 0), (0, extent.size - table.shape[2])))
+            table = np.pad(
+                table[:, extent.orders] / basis.stiffness, ((0, 0), (0, 0), (0, extent.size - table.shape[2]))
+            )
             sensitivities.append(np.kron(table.reshape(-1, extent.size), np.eye(extent.outputs)))
         to_rows = [part.points_to_rows for part in self.residual.grid]
         return dense_direction(blocks, outputs, to_rows, sensitivities, damping, floor)  # type: ignore[arg-type]

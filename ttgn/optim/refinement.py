@@ -18,10 +18,10 @@ SIZE_GROWTH = 0.6
 RANK_GROWTH = 1.75
 
 
-def unresolved_shares(check: Residual, spread: Sequence[Marginal], resolution: Resolution) -> np.ndarray:
+def unresolved_shares(check: Residual, spread: Sequence[Marginal], sizes: Sequence[int]) -> np.ndarray:
     """For each axis, the share of the squared residual at degrees beyond the reach of its basis."""
     shares = []
-    for axis, grid, marginal, size in zip(check.problem.axes, check.grid, spread, resolution.sizes):
+    for axis, grid, marginal, size in zip(check.problem.axes, check.grid, spread, sizes):
         reach = size if axis.kind == "parameter" else int(0.6 * size)
         shares.append(degree_energies(marginal, grid)[reach:].sum())
     return np.array(shares)
@@ -47,7 +47,11 @@ def refined(
         axis, old = problem.axes[index], sizes[index]
         pinned = settings.core.size != "auto" or (settings.core.widths != "auto" and axis.kind != "parameter")
         if axes and not pinned and not settings.trains_all_weights:
-            more = math.ceil(ambition * old) if axis.kind == "parameter" else 4 * max(1, round(ambition * SIZE_GROWTH * old / 4))
+            more = (
+                math.ceil(ambition * old)
+                if axis.kind == "parameter"
+                else 4 * max(1, round(ambition * SIZE_GROWTH * old / 4))
+            )
             sizes[index] = max(old, min(old + more, size_limit(axis, settings)))
         if settings.grid.nodes == "auto":
             plain = nodes_for(axis, sizes[index], settings)

@@ -102,9 +102,9 @@ def nodes_for(axis: Axis, size: int, settings: Settings) -> int:
     if axis.kind == "parameter":
         count = max(size + 3, 16) if settings.trains_all_weights else size + 3
     elif isinstance(features, MLP) and features.activation == "tanh":
-        count = 3 * features.count // 2 + 6
+        count = 2 * max(features.count, size)
     else:
-        count = 5 * features.count // 4 + 6
+        count = 5 * max(features.count, size) // 4 + 6
     # Random nodes leave gaps, in which a head is free to oscillate.
     return count if settings.grid.name == "gauss" else 8 * count
 

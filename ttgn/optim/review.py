@@ -40,6 +40,7 @@ class Plan:
     features: Sequence[Features]
     reason: str
     recovery: str | None = None  # "restart" or "hidden"
+    redrawn: tuple[int, ...] = ()  # The axes whose networks start afresh.
 
 
 @dataclass(frozen=True)
@@ -64,15 +65,22 @@ def review(stage: Stage, state: State) -> Verdict:
         return _finished(state, "converged", [])
     if not settings.adapt or settings.optimizer.name == "adam":
         return _finished(state, "stalled", [])
-    shares = refinement.unresolved_shares(stage.check, spread or stage.check.measure(jets)[1], stage.resolution)
+    sizes = basis_limits(stage.problem, [core.features for core in state.model.cores], stage.resolution)
+    shares = refinement.unresolved_shares(stage.check, spread or stage.check.measure(jets)[1], sizes)
     axes = refinement.unresolved_axes(shares, residual, settings.tol)
     ambition = refinement.ambition_for(residual, settings.tol)
     obstacle: str | None = "neither more features nor more rank is called for"
     for share in (1, 0.5, 0.25):
-        plan = _refinement(stage, state, axes, shares.sum() < 0.8, share * ambition)
+        plan = _refinement(stage, state, axes, float(shares.sum()), share * ambition)
         if plan is None:
             break
-        needs = stage.estimate(state.model, Shape(settings.arch.name, plan.ranks), plan.features, settings.trains_all_weights, plan.resolution)
+        needs = stage.estimate(
+            state.model,
+            Shape(settings.arch.name, plan.ranks),
+            plan.features,
+            settings.trains_all_weights,
+            plan.resolution,
+        )
         obstacle = _obstacle(stage, state, plan, needs)
         if needs.gigabytes <= settings.memory_gb:
             break
@@ -89,7 +97,7 @@ def _finished(state: State, status: str, notes: list[str]) -> Verdict:
     return Verdict(replace(state, progress=replace(state.progress, status=status, notes=state.progress.notes + notes)))
 
 
-def _refinement(stage: Stage, state: State, axes: list[int], rank_limited: bool, ambition: float) -> Plan | None:
+def _refinement(stage: Stage, state: State, axes: list[int], unresolved_share: float, ambition: float) -> Plan | None:
     settings, progress, problem = stage.settings, state.progress, stage.problem
     residual = progress.reviews[-1]
     aliased = residual > refinement.ALIASING * progress.residual
@@ -101,10 +109,13 @@ def _refinement(stage: Stage, state: State, axes: list[int], rank_limited: bool,
     ]
     ranks, changes = tuple(progress.ranks), []
     if settings.arch.rank == "auto" and not settings.trains_all_weights:
-        grow = rank_limited or resolution.sizes == stage.resolution.sizes
+        # The singular values of an unresolved solution are noise.
+        grow = unresolved_share < (0.95 if resolution.sizes == stage.resolution.sizes else 0.8)
         operator = stage.residual.linearised().operator
         stiffness = stage.head_space(state.model.cores, progress.feature_cut).stiffness
-        wanted = refinement.adapted_ranks(heads_of(state).spectra(stiffness), operator.ranks, residual, settings.tol, grow * ambition)
+        wanted = refinement.adapted_ranks(
+            heads_of(state).spectra(stiffness), operator.ranks, residual, settings.tol, grow * ambition
+        )
         wanted = [min(rank, settings.arch.max_rank) for rank in wanted]
         ranks = feasible_ranks(wanted, basis_limits(problem, features, resolution))
         if any(new > old for new, old in zip(ranks, progress.ranks)):
@@ -132,7 +143,9 @@ def _obstacle(stage: Stage, state: State, plan: Plan, needs: Estimate) -> str | 
     if misses >= patience or len(reviews) >= MAX_STAGES:
         return "refining no longer lowers the residual"
     gain = min(reviews[:-1], default=math.inf) / reviews[-1]
-    if needs.sweep_flops > DEAR_FLOPS and best > settings.tol * gain**STAGES_IN_REACH:
+    # Small gains stage after stage are the mark of a singularity, which no resolution will finish.
+    algebraic = len(reviews) > 3 and all(1.2 < old / new < 10 for old, new in zip(reviews[-4:], reviews[-3:]))
+    if needs.sweep_flops > DEAR_FLOPS / (12 if algebraic else 1) and best > settings.tol * gain**STAGES_IN_REACH:
         return "the residual falls too slowly to reach tol at a fair cost"
     return None
 
@@ -154,11 +167,11 @@ def _recovery(stage: Stage, state: State, axes: list[int]) -> Plan | None:
         for index in axes:
             widths = TRAINED_WIDTHS if settings.core.widths == "auto" else tuple(settings.core.widths)
             features[index] = MLP(widths, "tanh" if settings.core.activation == "auto" else settings.core.activation)
-        if settings.arch.name == "tt":
-            ranks = heads_of(state).truncated(ranks, min(progress.reviews[-1], 1e-2) * 1e-3).shape.ranks
+        if settings.arch.rank == "auto":
+            ranks = heads_of(state).truncated(ranks, progress.reviews[-1] / 10).shape.ranks
         needs = stage.estimate(state.model, Shape(settings.arch.name, ranks), features, all_weights=True)
         if needs.step_flops <= DEAR_FLOPS / 3 and needs.gigabytes <= settings.memory_gb:
-            return Plan(stage.resolution, ranks, features, "letting the hidden layers move", "hidden")
+            return Plan(stage.resolution, ranks, features, "letting the hidden layers move", "hidden", tuple(axes))
         return None
     if settings.arch.rank != "auto" and progress.recoveries.count("restart") < MAX_RESTARTS[settings.arch.name]:
         how = "enriching the ranks and rounding" if settings.arch.name == "tt" else "redrawing the weakest summands"

@@ -17,7 +17,7 @@ from ttgn.optim.state import Progress, State
 
 REMEMBERED_RESIDUALS = 32
 MAX_START_SWEEPS = {"tt": 12, "cp": 60}
-MAX_RECOVERY_STEPS = 300
+MAX_RECOVERY_STEPS = 200
 GAUGE_FLOOR = 1e-12
 
 
@@ -141,7 +141,7 @@ def _is_over(progress: Progress, settings: Settings) -> bool:
             patient = is_cp or (settings.optimizer.start == "random" and progress.stage == 0)
             return progress.residual <= tol / 10 or (plateau(10, 0.98) if patient else plateau(2, 0.85))
         case "weights" if progress.moving_hidden_layers:
-            return progress.residual <= tol / 2 or plateau(20, 0.8) or steps >= MAX_RECOVERY_STEPS
+            return progress.residual <= tol / 2 or plateau(20, 0.7) or steps >= MAX_RECOVERY_STEPS
         case "weights":
             return progress.residual <= tol / 2 or (settings.adapt and plateau(30, 0.98))
     return progress.residual <= tol / 2

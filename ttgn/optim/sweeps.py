@@ -142,7 +142,9 @@ def _solve_directly(left: Surroundings, stack: tuple[Core, Surroundings]) -> tup
     return _finish(left, core, solution.reshape(rhs.shape), solution @ (2 * rhs.ravel() - matrix @ solution))
 
 
-def _solve_iteratively(tolerance: float, left: Surroundings, stack: tuple[Core, Surroundings]) -> tuple[Surroundings, Solved]:
+def _solve_iteratively(
+    tolerance: float, left: Surroundings, stack: tuple[Core, Surroundings]
+) -> tuple[Surroundings, Solved]:
     """Conjugate gradients, preconditioned by the blocks that belong to one entry of the core.
 
     Both bonds are first turned so that their interfaces are nearly diagonal. For a Laplacian that makes

@@ -31,6 +31,8 @@ FIRST_AUTO_RANK = 4
 EXTRA_RANK = 2
 # Before hidden layers move, heads use only strong features: large cancelling weights would make the steps crawl.
 MODEST_HEAD_CUT = 1e-4
+# A sweep that leaves this share of the residual has found the best that the stage can give.
+SETTLED = 0.998
 HEAD_DAMPING_FLOOR = 1e-11
 SOLVERS = {
     "head": "global Gauss-Newton steps on the heads",
@@ -168,12 +170,21 @@ class Trainer:
 
     def _after_start(self, stage: Stage, state: State) -> State:
         settings, progress = self.settings, state.progress
-        if settings.trains_all_weights or progress.moving_hidden_layers:
+        if settings.trains_all_weights:
             return self._enter(stage, replace(state, arrays=[]), "weights")
         needs = stage.estimate(state.model, state.model.shape, [core.features for core in state.model.cores], False)
         # Global steps pay for their compilation through quadratic convergence, so only if digits are missing.
         few_digits = settings.arch.rank == "auto" and settings.tol >= 1e-4 and progress.residual <= NEAR * settings.tol
         chosen = settings.optimizer.strategy == "auto" and settings.optimizer.solver != "dense"
+        residuals = progress.residuals
+        if (
+            chosen
+            and settings.arch.rank == "auto"
+            and len(residuals) > 2
+            and residuals[-1] > SETTLED * residuals[-2] > VISIBLE_RESIDUAL
+        ):
+            state = self._enter(stage, state, "sweeps")
+            return replace(state, progress=replace(state.progress, phase_over=True))
         phase = "head" if needs.is_global and not (few_digits and chosen) else "sweeps"
         return self._enter(stage, state, phase)
 
@@ -223,12 +234,25 @@ class Trainer:
         ]
         state = replace(state, model=replace(source, cores=cores))
         heads = stage.head_space(cores, progress.feature_cut).project(source).normalised()
+        if plan.redrawn:
+            return self._enter(stage, self._with_fresh_networks(stage, state, heads, plan), "weights")
         if heads.shape.arch == "tt":
             heads = heads.truncated(plan.ranks).padded(self._start_ranks(progress, heads.sizes))
         elif plan.recovery == "restart":
             heads = heads.with_weak_summands_from(self._random_heads(stage, state))
         progress = replace(progress, phase="start", phase_steps=0, phase_over=False, residuals=[old.reviews[-1]])
         return self._with_heads(stage, replace(state, progress=progress), heads)
+
+    def _with_fresh_networks(self, stage: Stage, state: State, heads: Heads, plan: Plan) -> State:
+        """Hidden layers find a sharp feature much sooner from small random weights than from a failed fit."""
+        if heads.shape.arch == "tt":
+            heads = heads.truncated(plan.ranks).padded(plan.ranks)
+        model = self._with_heads(stage, state, heads).model
+        cores = [
+            make_core(self.problem, index, core.features, model.shape, self.settings) if index in plan.redrawn else core
+            for index, core in enumerate(model.cores)
+        ]
+        return replace(state, model=self._scaled_to_data(stage, replace(model, cores=cores)), arrays=[])
 
     def _start_ranks(self, progress: Progress, sizes: list[int]) -> tuple[int, ...]:
         extra = EXTRA_RANK if self.settings.starts_by_sweeps or progress.stage else 0

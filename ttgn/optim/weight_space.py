@@ -153,11 +153,16 @@ class WeightSpace:
         for (axes, _), block, outputs in zip(self.layout, self._plain_blocks, _outputs(self.stacks, weights)):
             patterns = []
             for axis, mask, values in zip(axes, np.asarray(block.pattern), np.asarray(outputs)):
-                (left, right), roots = self.layout.shape.ranks[axis : axis + 2], self.residual.grid[axis].rounding_weights
+                (left, right), roots = (
+                    self.layout.shape.ranks[axis : axis + 2],
+                    self.residual.grid[axis].rounding_weights,
+                )
                 units = np.eye(mask.size).reshape(-1, *mask.shape) * mask
                 units[:, :left] = factor @ units[:, :left]
                 core = np.tensordot(roots[:, None] * values[: len(roots), 0], units[:, :, :right], 1)
-                factor = _invertible_factor(core.reshape(-1, right)) if axis + 1 < len(self.residual.grid) else np.eye(1)
+                factor = (
+                    _invertible_factor(core.reshape(-1, right)) if axis + 1 < len(self.residual.grid) else np.eye(1)
+                )
                 units[:, :, :right] = units[:, :, :right] @ np.linalg.inv(factor)
                 patterns.append(units)
             blocks.append(block._replace(pattern=jax.device_put(np.stack(patterns))))
@@ -194,7 +199,9 @@ class WeightSpace:
 
     def line(self, model: Model, damping: float, floor: float) -> Line[Model]:
         weights = self.weights(model)
-        direction = self.direction(weights, damping, floor)
+        return self.line_along(model, weights, self.direction(weights, damping, floor))
+
+    def line_along(self, model: Model, weights: Sequence[Weights], direction: Direction) -> Line[Model]:
         at = functools.partial(moved, weights, direction.change)
         return Line(
             float(direction.slope),

@@ -1,0 +1,45 @@
+# Every target creates the environment that it needs, from Python 3.11 to 3.13 alone.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+ARGS ?= problem=darcy_affine arch=tt rank=2
+PROTOCOL ?= full
+WORKERS ?= 2
+FIGURES := poisson-low poisson-high heat darcy-gn darcy-adam collage-affine collage-quadratic defaults
+
+.PHONY: run install test test-slow lint bench figures figures-quick $(FIGURES:%=figure-%)
+
+run: $(READY)
+	$(BIN)/ttgn $(ARGS)
+
+install: $(READY)
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+test: $(READY)
+	$(BIN)/pytest -n $(WORKERS)
+
+test-slow: $(READY)
+	$(BIN)/pytest -m slow
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# All sections, or some: make bench SECTIONS='seeds process'
+bench: $(READY)
+	$(BIN)/python -m experiments.bench $(SECTIONS)
+
+figures: $(READY)
+	$(BIN)/python -m experiments.figures --protocol $(PROTOCOL)
+
+figures-quick: $(READY)
+	$(BIN)/python -m experiments.figures --protocol quick
+
+$(FIGURES:%=figure-%): figure-%: $(READY)
+	$(BIN)/python -m experiments.figures --protocol $(PROTOCOL) $*

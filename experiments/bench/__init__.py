@@ -1,0 +1,1 @@
+"""Benchmarks: each section measures some targets, with its yardsticks in the same run."""
