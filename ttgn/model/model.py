@@ -36,22 +36,18 @@ class Shape:
         left, right = self.ranks[axis : axis + 2]
         return left * right if self.arch == "tt" else max(left, right)
 
-    def pattern(self, axis: int) -> Float[np.ndarray, "*output left right"]:
-        """Where a core's outputs stand in its matrix: a mask for TT, and one unit matrix per output for CP."""
-        left, right = self.ranks[axis : axis + 2]
-        if self.arch == "tt":
-            return np.ones((left, right))
-        output = np.arange(max(left, right))
-        pattern = np.zeros((len(output), left, right))
-        pattern[output, output % left, output % right] = 1
-        return pattern
+    def dyads(self, axis: int) -> tuple[Float[np.ndarray, "output left"], Float[np.ndarray, "output right"]]:
+        """For each output, the unit vectors of its row and its column in the core's matrix."""
+        (left, right), output = self.ranks[axis : axis + 2], np.arange(self.outputs(axis))
+        return np.eye(left)[output // right if self.arch == "tt" else output % left], np.eye(right)[output % right]
 
     def matrices(
         self, axis: int, outputs: Float[np.ndarray, "*batch output"]
     ) -> Float[np.ndarray, "*batch left right"]:
         if self.arch == "tt":
             return outputs.reshape(*outputs.shape[:-1], *self.ranks[axis : axis + 2])
-        return np.tensordot(outputs, self.pattern(axis), 1)
+        left, right = self.dyads(axis)
+        return (left.T * outputs[..., None, :]) @ right
 
     def train(self, outputs: Sequence[Float[np.ndarray, "node output"]], log_scale: float = 0.0) -> Train:
         return Train([self.matrices(s, values).transpose(1, 0, 2) for s, values in enumerate(outputs)], log_scale)

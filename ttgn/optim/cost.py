@@ -68,7 +68,8 @@ def transfer_flops(extent: Extent) -> float:
 def _local_sizes(extent: Extent, operator: Bonds) -> tuple[float, float]:
     """The entries of the local Gram tensor, and of the two halves that it is made from."""
     (a, b), rows, channels = extent.model, float(extent.rows), len(extent.orders)
-    return rows * (channels * a * b) ** 2, rows * channels * operator[0] * operator[1] * (a**2 + b**2)
+    pairs = a**2 + b**2 if extent.network is None else 2 * extent.outputs**2
+    return rows * (channels * extent.outputs) ** 2, rows * channels * operator[0] * operator[1] * pairs
 
 
 def _local_entries(extent: Extent, operator: Bonds) -> float:

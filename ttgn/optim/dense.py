@@ -12,7 +12,8 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from ttgn.optim import system
-from ttgn.optim.layout import Block, Outputs
+from ttgn.optim.layout import Block
+from ttgn.optim.patterns import Outputs
 from ttgn.optim.quasiseparable import FLOOR_OFFSET
 from ttgn.optim.reduced import Direction
 from ttgn.optim.system import Site

@@ -15,7 +15,8 @@ from ttgn.model.model import Core, Model, Shape
 from ttgn.optim import cost, sweeps, system
 from ttgn.optim.dense import dense_direction
 from ttgn.optim.gauss_newton import Line
-from ttgn.optim.layout import Block, Layout, Outputs, measure_extents, step_layout
+from ttgn.optim.layout import Block, Layout, measure_extents, step_layout
+from ttgn.optim.patterns import Outputs
 from ttgn.optim.reduced import Direction, reduced_direction
 from ttgn.optim.tangents import HeadTangent
 from ttgn.problem.residual import Residual, Term

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,42 +13,30 @@ from ttgn.model.features import Features
 from ttgn.model.model import Shape
 from ttgn.optim import cost
 from ttgn.optim.cost import Extent, envelope
+from ttgn.optim.patterns import Dyads, Full, Outputs, Pattern
 from ttgn.problem.residual import Residual, Term
-from ttgn.tensor.contraction import Jets, Layer, data_layer
+from ttgn.tensor.contraction import Layer, data_layer
 from ttgn.tensor.stacks import partition, stack_padded
 from ttgn.tensor.train import Train
 
 # Compiling for one more stack takes about as long as this many operations.
 STACK_FLOPS = 1.5e10
 
-Outputs = Float[Array, "*batch output"]
-
 
 class Block(NamedTuple):
-    """A stack of the residual's cores, or under a scan one of them. `pattern` is Shape.pattern times a scale."""
+    """A stack of the residual's cores, or under a scan one of them. The pattern carries the scale."""
 
     operator: Float[Array, "*stack row channel p q"]
     data: Float[Array, "*stack row 1 u v"]
-    pattern: Array
+    pattern: Pattern
     stand_in: Float[Array, "*stack row channel p_low q_low"] | None = None
 
 
-def embed(pattern: Array, outputs: Outputs) -> Jets:
-    """One core's outputs as matrices."""
-    if pattern.ndim == 2:
-        return outputs.reshape(*outputs.shape[:-1], *pattern.shape) * pattern
-    return jnp.tensordot(outputs, pattern, 1)
-
-
-def extract(pattern: Array, matrices: Jets) -> Outputs:
-    """The adjoint of `embed`."""
-    if pattern.ndim == 2:
-        return (matrices * pattern).reshape(*matrices.shape[:-2], -1)
-    return jnp.einsum("...ab,kab->...k", matrices, pattern)
-
-
 def model_layers(blocks: Sequence[Block], outputs: Sequence[Outputs]) -> list[Layer]:
-    return [Layer(block.operator, jax.vmap(embed)(block.pattern, part)) for block, part in zip(blocks, outputs)]
+    return [
+        Layer(block.operator, jax.vmap(type(block.pattern).embed)(block.pattern, part))
+        for block, part in zip(blocks, outputs)
+    ]
 
 
 def data_layers(blocks: Sequence[Block]) -> list[Layer]:
@@ -142,11 +129,17 @@ class Layout:
         share = 1.0 if log_scale is None else math.exp((log_scale + term.operator.log_scale) / len(data))
         blocks = []
         for (axes, extent), operator, low in zip(self, operators, stand_ins):
-            pattern_shape = extent.model if self.shape.arch == "tt" else (extent.outputs, *extent.model)
-            pattern = share * stack_padded([self.shape.pattern(s) for s in axes], pattern_shape)
+            pattern = self._pattern(axes, extent, share)
             stacked = stack_padded([data[s] for s in axes], (extent.rows, 1, *extent.data))
             blocks.append(Block(operator, jax.device_put(stacked), jax.device_put(pattern), low))
         return blocks
+
+    def _pattern(self, axes: range, extent: Extent, scale: float) -> Pattern:
+        if self.shape.arch == "tt":
+            return Full(scale * stack_padded([np.ones(self.shape.ranks[s : s + 2]) for s in axes], extent.model))
+        sides = zip(*map(self.shape.dyads, axes))
+        left, right = (stack_padded(side, (extent.outputs, bond)) for side, bond in zip(sides, extent.model))
+        return Dyads(scale * left, right)
 
     def stack_heads(self, heads: Sequence[Float[np.ndarray, "function output"]]) -> list[np.ndarray]:
         stacked = []

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int
 from ttgn.model import jets
 from ttgn.model.features import Features, Frame, feature_jets
 from ttgn.model.model import Model
-from ttgn.optim.layout import Layout, Outputs
+from ttgn.optim.layout import Layout
+from ttgn.optim.patterns import Outputs
 from ttgn.optim.tangents import KernelTangent
 from ttgn.problem.grid import AxisGrid
 from ttgn.tensor.stacks import stack_padded
@@ -67,15 +68,22 @@ class Networks:
         layers = [(self.features(weights["hidden"], coordinate), [part * identity for part in cutoff])]
         for inputs, backward in self.features.hidden_sensitivities(weights["hidden"], weights["head"], coordinate):
             layers.append((inputs, jets.multiply(cutoff, backward)))
-        count = len(coordinate)
-        leibniz = np.array(
-            [[[math.comb(o, j) * (j + g == o) for g in range(count)] for j in range(count)] for o in self.orders],
-            float,
-        )
-        forward = jnp.stack([jnp.einsum("jiu,JIu->iIjJ", *[jnp.stack(inputs)] * 2) for inputs, _ in layers], axis=2)
-        reverse = jnp.stack([jnp.einsum("giku,GIKu->iIgGkK", *[jnp.stack(back)] * 2) for _, back in layers], axis=2)
-        spread = jnp.einsum("iIyjJ,ljg,LJG->iIlLygG", forward, leibniz, leibniz)
-        return jnp.einsum("iIlLygG,iIygGkK->ilkILK", spread, reverse)
+        grams = [
+            (jnp.inner(*[jnp.stack(inputs)[:, :, None]] * 2), jnp.inner(*[jnp.stack(backward)] * 2))
+            for inputs, backward in layers
+        ]
+
+        def block(first: int, second: int) -> Float[Array, "point output point output"]:
+            terms = [
+                math.comb(first, j) * math.comb(second, k) * forward[j, :, :, k] * reverse[first - j, :, :, second - k]
+                for forward, reverse in grams
+                for j in range(first + 1)
+                for k in range(second + 1)
+            ]
+            return sum(terms[1:], terms[0])
+
+        rows = [jnp.stack([block(first, second) for second in self.orders], axis=3) for first in self.orders]
+        return jnp.stack(rows, axis=1)
 
 
 def outputs(networks: Sequence[Networks], weights: Sequence[Weights]) -> list[Outputs]:

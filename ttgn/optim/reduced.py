@@ -8,7 +8,8 @@ from jaxtyping import Array, PyTree
 
 from ttgn.optim import quasiseparable, system
 from ttgn.optim.conjugate_gradients import conjugate_gradients
-from ttgn.optim.layout import Block, Outputs
+from ttgn.optim.layout import Block
+from ttgn.optim.patterns import Outputs
 from ttgn.optim.tangents import Tangent
 from ttgn.tensor.contraction import Scalar
 

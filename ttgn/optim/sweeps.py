@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from ttgn.optim import system
 from ttgn.optim.conjugate_gradients import conjugate_gradients
-from ttgn.optim.layout import Block, embed, extract
+from ttgn.optim.layout import Block
+from ttgn.optim.patterns import Dyads, Full
 from ttgn.optim.tangents import HeadTangent
 from ttgn.tensor import contraction as tc
 from ttgn.tensor.compiled import compiled
@@ -70,7 +71,7 @@ def sweep(cores: Sequence[Core], tolerance: float, *, direct: tuple[bool, ...]) 
 
 
 def _adapt(side: Surroundings, core: Core, end: int) -> Surroundings:
-    operator, data, rank = (array.shape[end] for array in core.block[:3])
+    operator, data, rank = core.block.operator.shape[end], core.block.data.shape[end], core.block.pattern.bonds[end]
     return Surroundings(
         resize(side.factor, (rank, rank)),
         resize(side.model, (operator, rank, operator, rank)),
@@ -79,9 +80,9 @@ def _adapt(side: Surroundings, core: Core, end: int) -> Surroundings:
 
 
 def _absorb(factor: Array, core: Core, mirrored: bool) -> Coefficients:
-    if core.block.pattern.ndim == 3:
+    if isinstance(core.block.pattern, Dyads):
         return core.coefficients
-    matrices = embed(core.block.pattern, core.coefficients)
+    matrices = core.block.pattern.embed(core.coefficients)
     return (matrices @ factor.T if mirrored else factor @ matrices).reshape(core.coefficients.shape)
 
 
@@ -92,16 +93,16 @@ def _pass_over(
     pattern = core.block.pattern
     # In high dimension a first solve can be tiny, and its square would underflow.
     coefficients = coefficients / (jnp.abs(coefficients).max() + 1e-300) + core.noise
-    if pattern.ndim == 3:  # CP allows no more than unit columns.
+    if isinstance(pattern, Dyads):  # CP allows no more than unit columns.
         coefficients = coefficients / jnp.linalg.norm(coefficients, axis=0)
-        factor = jnp.eye(pattern.shape[1 if mirrored else 2])
+        factor = jnp.eye(pattern.bonds[0 if mirrored else 1])
     else:
-        matrices = embed(pattern, coefficients)
+        matrices = pattern.embed(coefficients)
         matrices = matrices.swapaxes(1, 2) if mirrored else matrices
         basis, singular, rest = jnp.linalg.svd(matrices.reshape(-1, matrices.shape[2]), full_matrices=False)
         basis, factor = basis.reshape(matrices.shape), singular[:, None] * rest
-        coefficients = extract(pattern, basis.swapaxes(1, 2) if mirrored else basis)
-    layer = Layer(core.block.operator, embed(pattern, core.functions @ coefficients))
+        coefficients = pattern.extract(basis.swapaxes(1, 2) if mirrored else basis)
+    layer = Layer(core.block.operator, pattern.embed(core.functions @ coefficients))
     data = tc.data_layer(core.block.data)
     if mirrored:
         layer, data = layer.mirrored(), data.mirrored()
@@ -119,7 +120,7 @@ def _prepare(right: Surroundings, core: Core) -> tuple[Surroundings, tuple[Coeff
 
 def _right_hand_side(left: Surroundings, core: Core, right: Surroundings) -> Coefficients:
     pulled = tc.pull_back(left.data, core.block.operator, tc.data_layer(core.block.data), right.data)
-    return jnp.tensordot(core.functions, extract(core.block.pattern, pulled), ((0, 1), (0, 1)))
+    return jnp.tensordot(core.functions, core.block.pattern.extract(pulled), ((0, 1), (0, 1)))
 
 
 def _finish(left: Surroundings, core: Core, solution: Coefficients, explained: Scalar) -> tuple[Surroundings, Solved]:
@@ -154,7 +155,7 @@ def _solve_iteratively(
     pattern, functions = core.block.pattern, core.functions
     turns = [jnp.linalg.eigh(jnp.einsum("papA->aA", side.model))[1] for side in (left, right)]
     turned = [jnp.einsum("paPA,ab,AB->pbPB", side.model, turn, turn) for side, turn in zip((left, right), turns)]
-    gram = system.local_gram(jnp.ones_like(pattern), core.block.operator, *turned)
+    gram = system.local_gram(Full(jnp.ones(pattern.bonds)), core.block.operator, *turned)
     entries = jnp.einsum("ilkm,imN->kilN", jnp.einsum("ilkmk->ilkm", gram), functions)
     blocks = _with_ridge(jnp.einsum("iln,kilN->knN", functions, entries))
     inverses = cho_solve(cho_factor(blocks, lower=True), jnp.broadcast_to(jnp.eye(blocks.shape[1]), blocks.shape))
@@ -164,7 +165,7 @@ def _solve_iteratively(
         return jnp.tensordot(functions, rows, ((0, 1), (0, 1)))
 
     def turn(vector: Coefficients, first: Array, second: Array) -> Coefficients:
-        return (first.T @ vector.reshape(-1, *pattern.shape) @ second).reshape(vector.shape)
+        return (first.T @ vector.reshape(-1, *pattern.bonds) @ second).reshape(vector.shape)
 
     rhs = _right_hand_side(left, core, right)
     target, guess = turn(rhs, *turns), turn(_absorb(left.factor, core, False), *turns)
@@ -179,5 +180,5 @@ def _solve_iteratively(
     )
     # Conjugate gradients leave a residual that is orthogonal to their correction.
     explained = scale * jnp.vdot(guess, target) + jnp.vdot(correction, target - scale * image)
-    solution = turn(scale * guess + correction, turns[0].T, turns[1].T) * pattern.ravel()
+    solution = pattern.extract(pattern.embed(turn(scale * guess + correction, turns[0].T, turns[1].T)))
     return _finish(left, core, solution, explained)

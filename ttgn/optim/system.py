@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ttgn.optim.layout import Block, Outputs, data_layers, embed, extract, model_layers
+from ttgn.optim.layout import Block, data_layers, model_layers
+from ttgn.optim.patterns import Dyads, Outputs, Pattern
 from ttgn.tensor import contraction as tc
 from ttgn.tensor.contraction import Interface, Layer, Scalar, as_matrix, operated
 from ttgn.tensor.stacks import map_stacks, resize, scan_stacks
@@ -23,7 +24,7 @@ Generator = Float[Array, "row channel output bond*bond"]
 class Site(NamedTuple):
     """One axis with all that the others contribute to Υ there."""
 
-    pattern: Array
+    pattern: Pattern
     layer: Layer
     left: Interface
     right: Interface
@@ -54,7 +55,7 @@ def gradient(blocks: Sequence[Block], at: Sequence[Site]) -> list[Outputs]:
     def local(site: Site, source: Layer, left: Interface, right: Interface) -> Outputs:
         operator = site.layer.operator
         of_model = tc.pull_back(site.left, operator, site.layer, site.right)
-        return extract(site.pattern, of_model - tc.pull_back(left, operator, source, right))
+        return site.pattern.extract(of_model - tc.pull_back(left, operator, source, right))
 
     return map_stacks(local, at, data, lefts, rights)
 
@@ -66,7 +67,7 @@ def apply_gram(at: Sequence[Site], changes: Sequence[Outputs]) -> list[Outputs]:
         return jnp.tensordot(as_matrix(interface), core, 1)
 
     def cores(site: Site, change: Outputs) -> tuple[Array, Array]:
-        return operated(site.layer), operated(Layer(site.layer.operator, embed(site.pattern, change)))
+        return operated(site.layer), operated(Layer(site.layer.operator, site.pattern.embed(change)))
 
     def forward(left_change: Interface, inputs: tuple[Site, Outputs]) -> tuple[Interface, Array]:
         site, (core, core_change) = inputs[0], cores(*inputs)
@@ -80,7 +81,7 @@ def apply_gram(at: Sequence[Site], changes: Sequence[Outputs]) -> list[Outputs]:
         whole = half @ as_matrix(site.right).T + times(site.left, ahead)
         behind = ahead + core_change @ as_matrix(site.right).T
         carried = jnp.tensordot(core, behind, ((1, 2), (1, 2))).reshape(site.left.shape)
-        return carried, extract(site.pattern, tc.through_operator(site.layer.operator, whole))
+        return carried, site.pattern.extract(tc.through_operator(site.layer.operator, whole))
 
     zero = 0 * tc.boundary()
     _, halves = scan_stacks(forward, lambda c, s: resize(c, s[0].left.shape[1:]), zero, list(zip(at, changes)))
@@ -89,34 +90,38 @@ def apply_gram(at: Sequence[Site], changes: Sequence[Outputs]) -> list[Outputs]:
 
 
 def local_gram(
-    pattern: Array, operator: Float[Array, "row channel p q"], left: Interface, right: Interface
+    pattern: Pattern, operator: Float[Array, "row channel p q"], left: Interface, right: Interface
 ) -> LocalGram:
     """Υ_ss, which is block diagonal in the rows."""
+    if isinstance(pattern, Dyads):
+        # Going by outputs spares CP the fourth power of its rank.
+        from_left = jnp.einsum(
+            "imPQ,pPkK->imkKpQ", operator, jnp.einsum("ka,paPA,KA->pPkK", pattern.left, left, pattern.left)
+        )
+        from_right = jnp.einsum(
+            "ilpq,qQkK->ilkKpQ", operator, jnp.einsum("kb,qbQB,KB->qQkK", pattern.right, right, pattern.right)
+        )
+        return (from_right[:, :, None] * from_left[:, None]).sum(axis=(5, 6)).swapaxes(2, 3)
     from_left = jnp.einsum("imPQ,paPA->imaApQ", operator, left)
     from_right = jnp.einsum("ilpq,qbQB->ilbBpQ", operator, right)
-    gram = jnp.einsum("ilbBpQ,imaApQ->ilabmAB", from_right, from_left)
-    gram = jnp.moveaxis(extract(pattern, gram), (2, 3), (-2, -1))
-    return jnp.moveaxis(extract(pattern, gram), -1, 2)
+    gram = pattern.extract(jnp.einsum("ilbBpQ,imaApQ->ilabmAB", from_right, from_left))
+    return gram.reshape(*gram.shape[:2], -1, *gram.shape[4:]) * pattern.mask.reshape(-1, 1, 1)
 
 
 def generators(site: Site) -> tuple[Generator, Generator]:
     """U_s and V_s: what a unit change of one output adds to the next left and the previous right interface."""
 
-    def open_ended(pattern: Array, layer: Layer, interface: Interface) -> Float[Array, "row channel output rho rho"]:
-        rows, channels, p, _ = layer.operator.shape
+    def open_ended(
+        layer: Layer, interface: Interface, near: Array, far: Array
+    ) -> Float[Array, "row channel output rho rho"]:
         half = jnp.tensordot(as_matrix(interface), operated(layer), 1)
-        half = jnp.einsum("ilpq,paiz->ilaqz", layer.operator, half.reshape(p, -1, *half.shape[1:]))
-        if pattern.ndim == 2:
-            placed = pattern[:, :, None] * jnp.eye(pattern.shape[1])
-            result = half[:, :, :, None, :, None, :] * placed[:, :, None, :, None]
-        else:
-            result = jnp.einsum("kab,ilaqz->ilkqbz", pattern, half)
-        return result.reshape(rows, channels, -1, half.shape[-1], half.shape[-1])
+        half = jnp.einsum("ka,paiz->ipkz", near, half.reshape(len(interface), -1, *half.shape[1:]))
+        half = jnp.einsum("ilpq,ipkz->ilkqz", layer.operator, half)
+        return (half[:, :, :, :, None] * far[:, None, :, None]).reshape(*half.shape[:3], -1, half.shape[-1])
 
-    forward = open_ended(site.pattern, site.layer, site.left)
-    backward = open_ended(site.pattern.swapaxes(-1, -2), site.layer.mirrored(), site.right).swapaxes(-1, -2)
-    if site.pattern.ndim == 2:  # Mirroring has transposed the order of the outputs.
-        backward = backward.reshape(*backward.shape[:2], *site.pattern.shape[::-1], -1).swapaxes(2, 3)
+    left, right = site.pattern.as_dyads()
+    forward = open_ended(site.layer, site.left, left, right)
+    backward = open_ended(site.layer.mirrored(), site.right, right, left).swapaxes(-1, -2)
     return forward.reshape(*forward.shape[:3], -1), backward.reshape(*forward.shape[:3], -1)
 
 

@@ -15,6 +15,7 @@ from ttgn.optim.dense import dense_direction
 from ttgn.optim.gauss_newton import Line
 from ttgn.optim.layout import Block, Layout, measure_extents, step_layout
 from ttgn.optim.networks import KernelFactor, Networks, Weights
+from ttgn.optim.patterns import Dyads
 from ttgn.optim.reduced import Direction, reduced_direction
 from ttgn.problem.residual import Residual
 from ttgn.tensor.compiled import compiled
@@ -149,23 +150,18 @@ class WeightSpace:
 
         Free training lets the bonds grow ill-conditioned, and contractions would lose the square of that.
         """
-        factor, blocks = np.ones((1, 1)), []
-        for (axes, _), block, outputs in zip(self.layout, self._plain_blocks, _outputs(self.stacks, weights)):
-            patterns = []
-            for axis, mask, values in zip(axes, np.asarray(block.pattern), np.asarray(outputs)):
-                (left, right), roots = (
-                    self.layout.shape.ranks[axis : axis + 2],
-                    self.residual.grid[axis].rounding_weights,
-                )
-                units = np.eye(mask.size).reshape(-1, *mask.shape) * mask
-                units[:, :left] = factor @ units[:, :left]
-                core = np.tensordot(roots[:, None] * values[: len(roots), 0], units[:, :, :right], 1)
-                factor = (
-                    _invertible_factor(core.reshape(-1, right)) if axis + 1 < len(self.residual.grid) else np.eye(1)
-                )
-                units[:, :, :right] = units[:, :, :right] @ np.linalg.inv(factor)
-                patterns.append(units)
-            blocks.append(block._replace(pattern=jax.device_put(np.stack(patterns))))
+        factor, blocks, last = np.ones((1, 1)), [], len(self.residual.grid) - 1
+        for axes, block, outputs in zip(self.layout.stacks, self._plain_blocks, _outputs(self.stacks, weights)):
+            (rows, columns), dyads = block.pattern.bonds, []
+            for axis, mask, values in zip(axes, np.asarray(block.pattern[0]), np.asarray(outputs)):
+                roots, rank = self.residual.grid[axis].rounding_weights, self.layout.shape.ranks[axis + 1]
+                left = np.pad(factor.T, (0, rows - len(factor))).repeat(columns, 0) * mask.reshape(-1, 1)
+                right = np.tile(np.eye(columns), (rows, 1))
+                core = np.einsum("i,ik,ka,kb->iab", roots, values[: len(roots), 0], left, right[:, :rank])
+                factor = np.eye(1) if axis == last else _invertible_factor(core.reshape(-1, rank))
+                right[:, :rank] = right[:, :rank] @ np.linalg.inv(factor)
+                dyads.append((left, right))
+            blocks.append(block._replace(pattern=Dyads(*(jax.device_put(np.stack(side)) for side in zip(*dyads)))))
         return blocks
 
     def loss(self, model: Model, weights: Sequence[Weights], exact: bool = False) -> float:
