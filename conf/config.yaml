@@ -7,8 +7,8 @@ defaults:
   - grid: gauss
   - optimizer: gn
   - preset: none
-  - override hydra/job_logging: disabled
-  - override hydra/hydra_logging: disabled
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
   - override hydra/help: ttgn
 
 problem_file: null

@@ -3,7 +3,8 @@ name: poisson
 d: 25
 K: 32
 requires:
-  K must be a power of two, such as 4, 8, 16 or 32: K = 2**abs(round(log2(K)))
+  K must be a power of two, so at least 1: 1 <= K
+  K must be a power of two, such as 4, 8, 16 or 32: K = 2**round(log2(K))
   K is too large for d, which must be at least 2*log2(K): 2*log2(K) <= d
 space: {x: {count: d, range: [0, 1]}}
 define:

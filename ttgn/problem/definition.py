@@ -167,22 +167,15 @@ def _read_options(definition: Mapping[str, Any], scope: Scope) -> None:
         with located(f"option {name}"):
             _declare(scope, name, ex.number(scope.constant(formula)))
     with located("requires"):
-        broken = [text for text, rule in _section(definition, "requires").items() if not _holds(rule, scope)]
+        rules = _section(definition, "requires").items()
+        broken = next((text for text, rule in rules if not _holds(rule, scope)), None)
     if broken:
-        raise InputError(f"{broken[0]} (found {', '.join(f'{name}={value}' for name, value in options.items())})")
+        raise InputError(f"{broken} (found {', '.join(f'{name}={value}' for name, value in options.items())})")
 
 
 def _holds(rule: Any, scope: Scope) -> bool:
-    if isinstance(rule, str) and "<=" in rule:
-        left, right = map(scope.constant, rule.split("<=", 1))
-        return left <= right
-    try:
-        left, right = map(scope.constant, sides(rule))
-    except InputError as error:
-        if "not finite" in str(error):
-            return False
-        raise
-    return math.isclose(left, right)
+    left, right = map(scope.constant, sides(str(rule).replace("<=", "=")))
+    return math.isclose(left, right) or ("<=" in rule and left < right)
 
 
 def _read_axes(definition: Mapping[str, Any], scope: Scope) -> None:

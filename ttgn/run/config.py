@@ -84,6 +84,11 @@ class RunConfig(Settings):
         return self.problem["name"]
 
     @property
+    def source(self) -> str:
+        """Where the problem came from, for messages."""
+        return self.problem_file or f"problem={self.name}"
+
+    @property
     def definition(self) -> dict[str, Any]:
         """The problem in the format of a problem file."""
         own = {key: value for key, value in self.problem.items() if key != "name"}

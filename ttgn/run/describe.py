@@ -18,7 +18,7 @@ MAX_LISTED = 12
 
 
 def describe_problem(config: RunConfig) -> str:
-    with located(config.problem_file or config.name), numerics():
+    with located(config.source), numerics():
         problem, exact = read_problem(config.definition)
         stage, shape, needs = Trainer(problem, config).prepare()
     term, approximated = stage.residual.linearised(), stage.residual.fields.approximation_error

@@ -101,7 +101,7 @@ def _continued(config: RunConfig, folder: RunFolder, extend: bool) -> Solution:
 class _Job:
     def __init__(self, config: RunConfig, folder: RunFolder | None) -> None:
         self.config, self.folder, self.clock = config, folder, _Clock()
-        with located(config.problem_file or f"problem={config.name}"):
+        with located(config.source):
             self.problem, self.exact = read_problem(config.definition)
         self.trainer = Trainer(self.problem, config)
         self.warnings = warnings_about(self.problem)
@@ -112,7 +112,7 @@ class _Job:
         for warning in self.warnings:
             print(f"warning: {warning}", file=sys.stderr)
         if checkpoint is None:
-            with self.clock.running():
+            with self.clock.running(), located(config.source):
                 state = self.trainer.initial_state()
         else:
             state, self.clock = checkpoint.state, _Clock(checkpoint.seconds_train, checkpoint.seconds_compile)

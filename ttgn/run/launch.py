@@ -38,13 +38,17 @@ def launch(arguments: Sequence[str]) -> bool:
     """Whether every job finished."""
     # Jobs may run on other machines, so each leaves its outcome in a folder of this name.
     ledger, finished = f".jobs-{uuid.uuid4().hex}", []
+    errors: list[Exception] = []
     SweepWatcher.folder = None
 
     def task(composed: DictConfig) -> None:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             _sweep_job(composed, ledger)
-        else:
+            return
+        try:
             finished.append(_single_run(composed))
+        except (InputError, RunError) as error:
+            errors.append(error)  # Raised later, or Hydra would add a message of its own.
 
     try:
         with _as_command_line(arguments):
@@ -64,6 +68,8 @@ def launch(arguments: Sequence[str]) -> bool:
     finally:
         if SweepWatcher.folder is not None:
             finished.append(_close_sweep(SweepWatcher.folder, ledger))
+    if errors:
+        raise errors[0]
     return all(finished)
 
 

@@ -47,10 +47,11 @@ def _shown(path: Path) -> str:
 
 def describe_result(summary: Mapping[str, Any], folder: Path) -> str:
     status, residual = summary["status"], scientific(summary["residual"])
+    resume = f"ttgn resume {_shown(folder)}"
     explanations = {
         "stalled": f"a relative residual of {residual} remains, above tol",
-        "max_steps": f"a relative residual of {residual} remains; go on with: ttgn resume {_shown(folder)} steps=N",
-        "interrupted": f"go on with: ttgn resume {_shown(folder)}",
+        "max_steps": f"a relative residual of {residual} remains; go on with: {resume} steps=N",
+        "interrupted": f"go on with: {resume}",
         "failed": summary["reason"],
     }
     rows = [["status", status + (f": {explanations[status]}" if status in explanations else "")]]

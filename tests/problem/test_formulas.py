@@ -1,0 +1,85 @@
+"""Formulas to trains: their values, their derivatives and their ranks."""
+
+import numpy as np
+import pytest
+
+from ttgn.optim.resolution import make_residual
+from ttgn.problem import expression as ex
+from ttgn.problem.definition import read_problem
+from ttgn.problem.domain import Axis
+from ttgn.problem.fields import Fields, SpanAlgebra
+from ttgn.run.api import make_config
+
+BOX = {"space": {"x": [0.1, 0.9], "y": [1, 2]}, "time": {"t": [0, 1]}, "equation": "u = 1"}
+
+
+def formula(text):
+    return read_problem(BOX | {"exact": text})[1]
+
+
+def built_in(*overrides, nodes=60):
+    config = make_config(*overrides)
+    problem = read_problem(config.definition)[0]
+    return make_residual(problem, [6 if axis.kind == "parameter" else nodes for axis in problem.axes], config)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected", "is_exact"),
+    [
+        ("2^3 - x/y/2 - -t", lambda x, y, t: 8 - x / y / 2 + t, True),
+        ("−2·π × x² + 1e-3", lambda x, y, t: -2 * np.pi * x**2 + 1e-3, True),
+        ("(1 + x*y + t)**5", lambda x, y, t: (1 + x * y + t) ** 5, True),
+        (
+            "exp(-3*((x - 1)**2 + y**2))*cos(x - 2*t + y)",
+            lambda x, y, t: np.exp(-3 * ((x - 1) ** 2 + y**2)) * np.cos(x - 2 * t + y),
+            True,
+        ),
+        ("sum(prod(x + k for k in range(j)) for j in range(1, 4))", lambda x, y, t: x * (1 + (x + 1) * (x + 3)), True),
+        ("laplace(x**3*sin(y)*t)", lambda x, y, t: (6 * x - x**3) * np.sin(y) * t, True),
+        ("dot([y, 2], grad(x*y)) + div(t*[x, y])", lambda x, y, t: y**2 + 2 * x + 2 * t, True),
+        ("sin(x*t)", lambda x, y, t: np.sin(x * t), False),
+        ("y**x/(1 + x*t)", lambda x, y, t: y**x / (1 + x * t), False),
+        ("diff(exp(x*y*t), x, 2)", lambda x, y, t: (y * t) ** 2 * np.exp(x * y * t), False),
+    ],
+)
+def test_a_formulas_train_has_its_values(text, expected, is_exact):
+    lines = [np.linspace(0.1, 0.9, 11), np.linspace(1, 2, 12), np.linspace(0, 1, 13)]
+    fields = Fields(lines, SpanAlgebra([np.full(len(line), len(line) ** -0.5) for line in lines]), 1e-12)
+    indices = np.random.default_rng(0).integers(0, 11, (200, 3))
+    values = expected(*(line[index] for line, index in zip(lines, indices.T)))
+    np.testing.assert_allclose(fields.values(formula(text)).entries(indices), values, atol=1e-10 * np.abs(values).max())
+    assert fields.approximation_error is None if is_exact else fields.approximation_error < 1e-10
+
+
+@pytest.mark.parametrize("name", [name for name, (_, derivative) in ex.FUNCTIONS.items() if derivative])
+def test_derivatives_equal_finite_differences(name):
+    function = formula(f"{name}({'1.2 + ' if name == 'acosh' else ''}x**2)")
+    x = np.array([0.3, 0.7])
+    slope = (ex.evaluate(function, {0: x + 1e-6}) - ex.evaluate(function, {0: x - 1e-6})) / 2e-6
+    np.testing.assert_allclose(ex.evaluate(ex.differentiate(function, 0), {0: x}), slope, rtol=1e-7)
+
+
+@pytest.mark.parametrize("problem", ["poisson", "heat"])
+def test_the_laplacian_with_all_its_faces_has_rank_two(problem):
+    assert set(built_in(problem, "problem.d=40").linearised().operator.ranks[1:-1]) == {2}
+
+
+def test_affine_darcy_has_its_minimal_operator_ranks():
+    assert built_in("darcy_affine").linearised().operator.ranks == [1, 52, 52, *range(26, 0, -1)]
+
+
+def test_the_quadratic_coefficient_has_rank_three_and_its_operator_six():
+    residual = built_in("darcy_quadratic")
+    kappa = ex.split_constant(residual.problem.equation[(((0, 2),),)])[1]
+    assert set(residual.fields.values(kappa).ranks[1:-1]) == {3}
+    assert max(residual.linearised().operator.ranks) == 6
+
+
+def test_the_normal_rule_has_the_moments_of_the_truncated_distribution():
+    from scipy.stats import kstest, truncnorm
+
+    axis = Axis("xi", "parameter", -3, 3, cut=3)
+    nodes, weights = axis.gauss(4)
+    moments = [weights @ axis.physical(nodes) ** power for power in range(8)]
+    np.testing.assert_allclose(moments, [truncnorm.moment(power, -3, 3) for power in range(8)], atol=1e-9)
+    assert kstest(axis.physical(axis.sample(5000, np.random.default_rng(0))), truncnorm(-3, 3).cdf).statistic < 0.03

@@ -1,0 +1,82 @@
+"""Every example meets the target in its first line with default settings, and so do their relatives."""
+
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.stats import truncnorm
+
+import ttgn
+from experiments import fem
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+RELATIVES = Path(__file__).parent / "fixtures" / "problems"
+SLOW = {"thin_layer", "poisson_100d", "burgers"}
+
+
+def with_targets(folder, all_slow=False):
+    found = {
+        path: re.search(r"Target error (\de-\d+)", path.read_text().splitlines()[0])
+        for path in sorted(folder.glob("*.yaml"))
+    }
+    return [
+        pytest.param(
+            path, float(match[1]), id=path.stem, marks=[pytest.mark.slow] if all_slow or path.stem in SLOW else []
+        )
+        for path, match in found.items()
+        if match
+    ]
+
+
+@pytest.mark.parametrize(("path", "target"), with_targets(EXAMPLES) + with_targets(RELATIVES, all_slow=True))
+def test_the_error_meets_the_target(path, target):
+    summary = ttgn.solve(problem_file=path).summary
+    assert summary["error_l2"] <= target
+    assert (summary["status"] == "converged") == (summary["residual"] <= 1e-9)
+
+
+def test_incompatible_data_leave_a_residual_and_the_run_says_so(ttgn_command, tmp_path):
+    status, output, _ = ttgn_command(f"problem_file={EXAMPLES / 'no_solution.yaml'}", f"hydra.run.dir={tmp_path}")
+    assert status == 0 and "converged" not in output
+    assert re.search(r"stalled: a relative residual of \d\.\de-01 remains", output)
+
+
+@pytest.mark.slow
+def test_a_flux_that_disagrees_with_the_initial_value_still_heats_at_the_right_rate():
+    solution, x = ttgn.solve(EXAMPLES / "flux_heating.yaml"), (np.arange(400) + 0.5) / 400
+    assert solution(np.column_stack([x, np.ones(400)])).mean() == pytest.approx(1, rel=0.01)
+
+
+def test_parameters_are_recovered_from_noisy_measurements():
+    example = runpy.run_path(str(EXAMPLES / "recover_parameters.py"))
+    found, standard_errors = example["recover"]()
+    assert (np.abs(found - example["TRUTH"]) <= 4 * standard_errors).all() and standard_errors.max() < 0.05
+
+
+@pytest.mark.parametrize("core", ["mlp", "legendre"])
+def test_sweeps_with_adapted_ranks_match_finite_elements(core):
+    solution = ttgn.solve("darcy_egsz", "problem.d_xi=3", core=core)
+    assert solution.summary["status"] == "converged" and "sweeps" in solution.summary["choices"]["solver"]
+    reference = fem.Darcy(lambda x, y: fem.egsz(x, y, 3))
+    assert reference.errors(solution, np.random.default_rng(0).uniform(-1, 1, (5, 3))).max() <= 1e-3
+
+
+@pytest.mark.slow
+def test_egsz_has_the_published_energy():
+    solution = ttgn.solve(EXAMPLES / "egsz.yaml", rank="auto", tol=5e-3)
+    stats = solution.stats()
+    assert stats.mean**0.5 == pytest.approx(0.190117, abs=5e-6) and stats.std == pytest.approx(1.930e-3, rel=5e-3)
+    assert fem.Darcy(fem.egsz, 32).errors(solution, np.random.default_rng(0).uniform(-1, 1, (20, 20))).max() <= 1e-3
+
+
+@pytest.mark.slow
+def test_exponential_coefficients_match_finite_elements():
+    uniform = np.random.default_rng(0).uniform(-1, 1, (20, 8))
+    assert (
+        fem.Darcy(fem.log_uniform, 32).errors(ttgn.solve(EXAMPLES / "log_uniform.yaml", tol=5e-3), uniform).max()
+        <= 1e-3
+    )
+    normal = truncnorm.rvs(-4, 4, size=(20, 8), random_state=0)
+    assert fem.Darcy(fem.lognormal, 32).errors(ttgn.solve("darcy_lognormal"), normal).max() <= 1e-3
