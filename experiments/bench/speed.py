@@ -25,7 +25,8 @@ def scaling() -> Rows:
     for problem, size in cases:
         run = runs[problem, size] = run_process(f"problem={problem}", f"problem.{size}")
         error, summary = run.summary[NORMS[problem]], run.summary
-        times = f"{run.seconds:.1f} s in all, {summary['seconds_train']:.1f} training, {summary['seconds_compile']:.1f} compiling"
+        parts = f"{summary['seconds_train']:.1f} training, {summary['seconds_compile']:.1f} compiling"
+        times = f"{run.seconds:.1f} s in all, {parts}"
         yield target(
             f"{problem}, {size}", f"error {error:.1e}; {times}; {run.gigabytes:.2f} GB", "error ≤ 1e-6", error <= 1e-6
         )

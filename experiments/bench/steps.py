@@ -63,7 +63,7 @@ def paper_step() -> Rows:
                 state = trainer.advance(state)
             stage = trainer.stage(state)
             damping, space = (
-                config.optimizer.damping * np.exp(-2 * stage.residual.log_data_norm),
+                config.optimizer.damping * stage.residual.relative_loss_factor,
                 stage.weight_space(state.model),
             )
             ours, phases = min((_step(space, state, damping) for _ in range(3)), key=lambda r: sum(r[1].values()))

@@ -76,7 +76,7 @@ def against_fem() -> Rows:
         ),
     }
     for name, (keys, coefficient, parameters) in cases.items():
-        errors = fem.Darcy(coefficient, cells=32).errors(ttgn.solve(*keys), parameters)  # type: ignore[arg-type]
+        errors = fem.Darcy(coefficient, cells=32).errors(ttgn.solve(*keys), parameters)
         measured = f"worst {errors.max():.1e}, median {np.median(errors):.1e}"
         yield target(f"{name} at 20 unseen parameter vectors", measured, "≤ 1e-3", errors.max() <= 1e-3)
 

@@ -102,5 +102,6 @@ def test_reported_errors_are_those_of_a_known_perturbation():
 
 
 def test_the_library_leaves_jax_flags_alone():
-    code = f"import jax, ttgn; before = dict(jax.config.values); ttgn.solve({PROBLEM!r}, steps=1); assert jax.config.values == before"
+    solve = f"import ttgn; ttgn.solve({PROBLEM!r}, steps=1)"
+    code = f"import jax; before = dict(jax.config.values); {solve}; assert jax.config.values == before"
     subprocess.run([sys.executable, "-c", code], check=True)

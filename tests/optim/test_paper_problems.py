@@ -77,7 +77,7 @@ def test_the_pruned_line_search_picks_the_best_of_all_31_lengths():
     trainer, state = started("poisson", "problem.d=6", "problem.K=4", "preset=paper", "core.widths=[16,16]")
     for _ in range(15):
         stage = trainer.stage(state)
-        line = stage.weight_space(state.model).line(state.model, 1e-5 * np.exp(-2 * stage.residual.log_data_norm), 0.0)
+        line = stage.weight_space(state.model).line(state.model, 1e-5 * stage.residual.relative_loss_factor, 0.0)
         assert logarithmic_search(line.loss_at, line.loss_at(0.0), line.slope)[0] == min(LOGARITHMIC, key=line.loss_at)
         state = trainer.advance(state)
 
@@ -98,7 +98,7 @@ def test_training_steps_lower_for_cuda():
             blocks, stacks, weights, factors, 1e-4, 0.0, columns=columns, preconditioner="exact", strict=True
         )
         stepped = weight_space.moved(weights, direction.change, 1.0)
-        return adam.adam_chunk(blocks, stacks, stepped, [], 5, rates=(1e-3, 1e-5), decay_steps=10)
+        return adam.adam_chunk(blocks, stacks, stepped, [], 5, 1e-8, rates=(1e-3, 1e-5), decay_steps=10)
 
     def on_heads(blocks, functions, heads):
         solved = sweeps.sweep(

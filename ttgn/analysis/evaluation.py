@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ttgn.model.features import Features, Frame, Hidden, feature_jets
 from ttgn.model.model import Model
 from ttgn.problem.domain import Axis
-from ttgn.tensor.stacks import partition, resize, scan_stacks, stack_padded
+from ttgn.tensor.stacks import partition, resize, scan_stacks, stack_padded, stack_trees
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +43,8 @@ def stack_cores(axes: Sequence[Axis], model: Model, which: range, mirrored: bool
 
     return [
         CoreStack(
-            *jax.tree.map(lambda *leaves: np.stack(leaves), *((cores[k].hidden, cores[k].frame) for k in part)),
+            stack_trees([cores[k].hidden for k in part]),
+            stack_trees([cores[k].frame for k in part]),
             stack_padded([heads[k] for k in part], padded(part)),
             np.array([[axes[order[k]].centre, axes[order[k]].half_width] for k in part]),
             cores[part[0]].features,

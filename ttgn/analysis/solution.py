@@ -71,7 +71,10 @@ class Solution:
         return statistics(self._axes, self._model, point or {}, samples, field_points)
 
     def cores(self, grids: Sequence[ArrayLike] | int = 33) -> list[Float[np.ndarray, "left node right"]]:
-        """The TT cores of u on a tensor grid, as teneva takes them: coordinates per axis, or so many evenly spaced."""
+        """The TT cores of u on a tensor grid, as teneva takes them.
+
+        `grids` holds the coordinates of each axis, or is a number of evenly spaced ones.
+        """
         if isinstance(grids, int):
             grids = [np.linspace(axis.lower, axis.upper, grids) for axis in self._axes]
         if len(grids) != len(self._axes):
@@ -99,7 +102,7 @@ def require_inside(
         row, column = np.argwhere(~inside)[0]
         axis = axes[column]
         raise InputError(
-            f"{label(row)}: {axis.name} = {points[row, column]:g} is outside the domain [{axis.lower:g}, {axis.upper:g}]"
+            f"{label(row)}: {axis.name} = {points[row, column]:g} is outside [{axis.lower:g}, {axis.upper:g}]"
         )
 
 
@@ -114,9 +117,12 @@ def _apply(function: Callable[[Array], Array], points: Any, axes: Sequence[Axis]
         names = ", ".join(axis.name for axis in axes[:6]) + (", ..." if len(axes) > 6 else "")
         raise InputError(f"expected an array of shape (n, {len(axes)}) with columns {names}; found {points.shape}")
     flat = points.reshape(int(np.prod(points.shape[:-1])), len(axes))
+    values: Any
     if traced:
         values = (
-            function(flat.astype(float)) if jax.config.jax_enable_x64 else _in_float64(function)(flat.astype(float))
+            function(flat.astype(float))
+            if jnp.result_type(float) == np.float64
+            else _in_float64(function)(flat.astype(float))
         )
     else:
         require_inside(flat, axes)

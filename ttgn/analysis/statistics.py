@@ -102,11 +102,6 @@ def _on_rule(axes: Sequence[Axis], model: Model, index: int) -> tuple[np.ndarray
     return weights, _matrices(model, index, nodes)
 
 
-def _compress(columns: np.ndarray) -> np.ndarray:
-    """A factor with few columns and the same product with its own transpose."""
-    return np.linalg.qr(columns.T, mode="r").T
-
-
 def _centred(weights: np.ndarray, matrices: Matrices) -> Matrices:
     return np.sqrt(weights)[:, None, None] * (matrices - np.tensordot(weights, matrices, 1))
 
@@ -121,7 +116,7 @@ def _right_moments(rules: Sequence[tuple[np.ndarray, Matrices]]) -> tuple[list[n
         own = (_centred(weights, matrices) @ means[0]).T
         inherited = np.hstack(np.sqrt(weights)[:, None, None] * matrices @ spreads[0])
         means.insert(0, np.tensordot(weights, matrices, 1) @ means[0])
-        spreads.insert(0, _compress(np.hstack([own, inherited])))
+        spreads.insert(0, tt.triangular_factor(np.hstack([own, inherited]).T).T)
     return means, spreads
 
 
@@ -138,7 +133,7 @@ def _sobol_variances(
         first.append(float(np.sum((left_mean @ centred @ mean) ** 2)))
         total.append(float(np.sum((left_factor @ centred @ np.column_stack([mean, spread])) ** 2)))
         left_mean = left_mean @ np.tensordot(weights, matrices, 1)
-        left_factor = _compress(np.vstack(left_factor @ (np.sqrt(weights)[:, None, None] * matrices)).T).T
+        left_factor = tt.triangular_factor(np.vstack(left_factor @ (np.sqrt(weights)[:, None, None] * matrices)))
     return first, total
 
 

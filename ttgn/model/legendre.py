@@ -31,7 +31,7 @@ class Legendre:
             return (current, following), jnp.sqrt(2 * degree + 1) * current
 
         constant = (orders == 0) + 0 * position
-        _, table = jax.lax.scan(raise_degree, (0 * constant, constant), np.arange(float(self.count)))
+        _, table = jax.lax.scan(raise_degree, (0 * constant, constant), jnp.arange(float(self.count)))
         return list(table[::-1].transpose(1, 2, 0))
 
     def hidden_sensitivities(self, hidden: Hidden, head: Array, coordinate: Jet) -> list[tuple[Jet, Jet]]:

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import cast
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -75,7 +76,8 @@ class MLP:
         return sum((fan_in + 1) * width for fan_in, width in itertools.pairwise((1, *self.widths)))
 
     def _layers(self, hidden: Hidden, coordinate: Jet) -> tuple[list[Jet], list[Jet]]:
-        return HiddenLayers(self.widths, self.activation, self.edge_units).apply({"params": hidden}, coordinate)  # type: ignore[return-value]
+        module = HiddenLayers(self.widths, self.activation, self.edge_units)
+        return cast(tuple[list[Jet], list[Jet]], module.apply({"params": hidden}, coordinate))
 
     def __call__(self, hidden: Hidden, coordinate: Jet) -> Jet:
         return _with_constant(self._layers(hidden, coordinate)[0][-1])

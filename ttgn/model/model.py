@@ -36,6 +36,10 @@ class Shape:
         left, right = self.ranks[axis : axis + 2]
         return left * right if self.arch == "tt" else max(left, right)
 
+    def identity(self, axis: int) -> Float[np.ndarray, " output"]:
+        """The outputs at which a TT core is the identity matrix."""
+        return np.eye(self.ranks[axis], self.ranks[axis + 1]).ravel()
+
     def dyads(self, axis: int) -> tuple[Float[np.ndarray, "output left"], Float[np.ndarray, "output right"]]:
         """For each output, the unit vectors of its row and its column in the core's matrix."""
         (left, right), output = self.ranks[axis : axis + 2], np.arange(self.outputs(axis))
@@ -80,5 +84,5 @@ def random_core(features: Features, frame: Frame, shape: Shape, axis: int, rng: 
     hidden, head = features.initial(shape.outputs(axis), rng)
     if shape.arch == "tt":
         head = head / 2
-        head[-1] = np.eye(*shape.ranks[axis : axis + 2]).ravel()
+        head[-1] = shape.identity(axis)
     return Core(features, frame, hidden, head)

@@ -14,6 +14,8 @@ from ttgn.optim.settings import OptimizerSettings
 from ttgn.optim.weight_space import WeightSpace
 from ttgn.tensor.compiled import compiled
 
+EPSILON = 1e-8
+
 
 @compiled
 def adam_chunk(
@@ -22,6 +24,7 @@ def adam_chunk(
     weights: list[Weights],
     moments: list[Array],
     count: int,
+    epsilon: float,
     *,
     rates: tuple[float, float],
     decay_steps: int,
@@ -30,7 +33,7 @@ def adam_chunk(
     import optax
 
     first, last = rates
-    optimizer = optax.adam(optax.exponential_decay(first, decay_steps, last / first, end_value=last))
+    optimizer = optax.adam(optax.exponential_decay(first, decay_steps, last / first, end_value=last), eps=epsilon)
     state = optimizer.init(weights)
     if moments:
         state = jax.tree.unflatten(jax.tree.structure(state), moments)
@@ -49,11 +52,13 @@ def adam_steps(
 ) -> tuple[Model, list[np.ndarray], float]:
     """The model, moments and loss after `count` steps."""
     rates = (settings.learning_rate, settings.final_learning_rate)
+    # The engine's loss is relative. Adam ignores that factor, except through ε.
+    epsilon = EPSILON * space.residual.relative_loss_factor
     # A nonlinear problem's gradient holds only where it was linearised.
     for chunk in [count] if space.residual.problem.is_linear else [1] * count:
         weights = space.weights(model)
         weights, state = adam_chunk(
-            space.blocks, space.stacks, weights, moments, chunk, rates=rates, decay_steps=settings.decay_steps
-        )  # type: ignore[arg-type]
+            space.blocks, space.stacks, weights, moments, chunk, epsilon, rates=rates, decay_steps=settings.decay_steps
+        )
         model, moments = networks.with_weights(space.layout, model, weights), list(map(np.asarray, state))
     return model, moments, space.loss(model, weights)

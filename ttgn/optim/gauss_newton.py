@@ -42,15 +42,15 @@ def damped_step(
     loss: float,
     damping: Damping,
     settings: OptimizerSettings,
-    log_data_norm: float,
+    loss_factor: float,
 ) -> tuple[Point | None, float, Damping]:
     """The next point, or None if no step lowers the loss; its loss; and the damping to go on with.
 
-    Losses are relative to the data's square. A fixed `settings.damping` refers to the absolute loss.
+    Losses are relative to the data's square. A fixed `settings.damping` is multiplied by `loss_factor`.
     """
     fixed = settings.damping != "auto"
     for _ in range(ATTEMPTS):
-        shift = settings.damping * math.exp(min(-2 * log_data_norm, 600)) if fixed else damping.factor * loss
+        shift = settings.damping * loss_factor if fixed else damping.factor * loss
         line = line_for(shift, damping.floor)
         if not math.isfinite(line.slope):
             damping = damping._replace(floor=max(100 * damping.floor, 1e-13))

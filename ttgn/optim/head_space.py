@@ -113,15 +113,8 @@ class HeadSpace:
         term = self.term(heads)
         layout, blocks, functions, _ = self._stack(term, heads.shape, None, "sweep")
         noise = [SWEEP_NOISE * part for part in self.noise(heads.shape, rng)]
-        cores = list(
-            map(
-                sweeps.Core,
-                blocks,
-                functions,
-                layout.stack_heads(heads.coefficients),
-                layout.stack_heads(noise),
-            )
-        )  # type: ignore[arg-type]
+        stacked = jax.device_put((layout.stack_heads(heads.coefficients), layout.stack_heads(noise)))
+        cores = list(map(sweeps.Core, blocks, functions, *stacked))
         direct = tuple(heads.shape.arch == "cp" or cost.solves_directly(extent, len(axes)) for axes, extent in layout)
         solved = jax.tree.map(np.array, sweeps.sweep(cores, tolerance, direct=direct))
         solved[-1].orthonormal[-1] = solved[-1].solution[-1]
@@ -140,7 +133,7 @@ class HeadSpace:
         if solver == "dense":
             direction = self._dense_direction(layout, blocks, _outputs(functions, start), damping, floor)
         else:
-            direction = head_direction(blocks, functions, start, units, damping, floor, preconditioner=preconditioner)  # type: ignore[arg-type]
+            direction = head_direction(blocks, functions, start, units, damping, floor, preconditioner=preconditioner)
 
         def moved(length: float) -> list[np.ndarray]:
             return [
@@ -153,7 +146,7 @@ class HeadSpace:
 
         def loss_at(length: float) -> float:
             if self.residual.problem.is_linear:
-                return float(head_loss(blocks, functions, moved(length)))  # type: ignore[arg-type]
+                return float(head_loss(blocks, functions, moved(length)))
             return self.residual.norm(self.jets(heads_at(length))) ** 2 / 2
 
         return Line(float(direction.slope), float(direction.curvature), loss_at, heads_at)
@@ -168,7 +161,7 @@ class HeadSpace:
             )
             sensitivities.append(np.kron(table.reshape(-1, extent.size), np.eye(extent.outputs)))
         to_rows = [part.points_to_rows for part in self.residual.grid]
-        return dense_direction(blocks, outputs, to_rows, sensitivities, damping, floor)  # type: ignore[arg-type]
+        return dense_direction(blocks, outputs, jax.device_put(to_rows), jax.device_put(sensitivities), damping, floor)
 
     def _stack(
         self, term: Term, shape: Shape, log_scale: float | None, purpose: str

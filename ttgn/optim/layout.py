@@ -33,10 +33,7 @@ class Block(NamedTuple):
 
 
 def model_layers(blocks: Sequence[Block], outputs: Sequence[Outputs]) -> list[Layer]:
-    return [
-        Layer(block.operator, jax.vmap(type(block.pattern).embed)(block.pattern, part))
-        for block, part in zip(blocks, outputs)
-    ]
+    return [Layer(block.operator, embed(block.pattern, part)) for block, part in zip(blocks, outputs)]
 
 
 def data_layers(blocks: Sequence[Block]) -> list[Layer]:
@@ -139,7 +136,7 @@ class Layout:
             return Full(scale * stack_padded([np.ones(self.shape.ranks[s : s + 2]) for s in axes], extent.model))
         sides = zip(*map(self.shape.dyads, axes))
         left, right = (stack_padded(side, (extent.outputs, bond)) for side, bond in zip(sides, extent.model))
-        return Dyads(scale * left, right)
+        return Dyads(*jax.device_put((scale * left, right)))
 
     def stack_heads(self, heads: Sequence[Float[np.ndarray, "function output"]]) -> list[np.ndarray]:
         stacked = []

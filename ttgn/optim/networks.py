@@ -19,7 +19,7 @@ from ttgn.optim.layout import Layout
 from ttgn.optim.patterns import Outputs
 from ttgn.optim.tangents import KernelTangent
 from ttgn.problem.grid import AxisGrid
-from ttgn.tensor.stacks import stack_padded
+from ttgn.tensor.stacks import stack_padded, stack_trees
 
 Weights = dict[str, Any]  # "hidden" and "head"
 
@@ -138,23 +138,18 @@ def factor_kernel(network: Networks, weights: Weights) -> KernelFactor:
 
 
 def stack_networks(layout: Layout, model: Model, grid: Sequence[AxisGrid]) -> list[Networks]:
-    return [
-        jax.device_put(
-            Networks(
-                _stack_trees([model.cores[s].frame for s in axes]),
-                stack_padded([grid[s].points for s in axes], (extent.points,)),  # type: ignore[arg-type]
-                stack_padded([grid[s].points_to_rows for s in axes], (extent.rows, extent.points)),  # type: ignore[arg-type]
-                model.cores[axes[0]].features,
-                extent.orders,
-            )
-        )
-        for axes, extent in layout
-    ]
+    stacks = []
+    for axes, extent in layout:
+        frames = stack_trees([model.cores[s].frame for s in axes])
+        points = jax.device_put(stack_padded([grid[s].points for s in axes], (extent.points,)))
+        to_rows = jax.device_put(stack_padded([grid[s].points_to_rows for s in axes], (extent.rows, extent.points)))
+        stacks.append(Networks(jax.device_put(frames), points, to_rows, model.cores[axes[0]].features, extent.orders))
+    return stacks
 
 
 def stack_weights(layout: Layout, model: Model) -> list[Weights]:
     heads = layout.stack_heads([core.head for core in model.cores])
-    hidden = [_stack_trees([model.cores[s].hidden for s in axes]) for axes in layout.stacks]
+    hidden = [stack_trees([model.cores[s].hidden for s in axes]) for axes in layout.stacks]
     return jax.device_put([{"hidden": part, "head": head} for part, head in zip(hidden, heads)])
 
 
@@ -167,7 +162,3 @@ def with_weights(layout: Layout, model: Model, weights: Sequence[Weights]) -> Mo
         for index in range(len(axes))
     ]
     return replace(model, cores=[replace(c, hidden=w, head=h) for c, w, h in zip(model.cores, hidden, heads)])
-
-
-def _stack_trees(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

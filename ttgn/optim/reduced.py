@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ttgn.optim import quasiseparable, system
@@ -41,17 +42,17 @@ def reduced_direction(
     """
 
     def project(rows: Sequence[Outputs]) -> list[Array]:
-        return [jax.vmap(type(tangent).project)(tangent, part) for tangent, part in zip(tangents, rows)]  # type: ignore[arg-type]
+        return list(map(jax.vmap(lambda tangent, part: tangent.project(part)), tangents, rows))
 
     def matrix(columns: Sequence[Array]) -> list[Array]:
-        changes = [jax.vmap(type(tangent).expand)(tangent, part) for tangent, part in zip(tangents, columns)]  # type: ignore[arg-type]
+        changes = list(map(jax.vmap(lambda tangent, part: tangent.expand(part)), tangents, columns))
         images = project(system.apply_gram(sites, changes))
         return [image + shift * part for image, shift, part in zip(images, shifts, columns)]
 
     sites = factored = system.sites(blocks, outputs)
     gradient = project(system.gradient(blocks, sites))
     if preconditioner == "stand_in":
-        factored = system.sites([block._replace(operator=block.stand_in) for block in blocks], outputs)  # type: ignore[arg-type]
+        factored = system.sites([block._replace(operator=jnp.asarray(block.stand_in)) for block in blocks], outputs)
     factors = quasiseparable.factorise(factored, tangents, damping, floor, coupled=preconditioner != "blocks")
     shifts = [damping if strict else factor.shift for factor in factors]
     if preconditioner == "exact" and not strict:

@@ -1,7 +1,7 @@
 """What holds a run back, read from its residual and its singular values: features, nodes or ranks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,6 +16,9 @@ ALIASING = 2.0
 # The most that a stage adds, as a multiple of what there is.
 SIZE_GROWTH = 0.6
 RANK_GROWTH = 1.75
+# What a parameter's basis misses goes into the error undamped, and gathers at the ends of its range.
+PARAMETER_MARGIN = 30
+GAIN_PER_DEGREE = 3
 
 
 def unresolved_shares(check: Residual, spread: Sequence[Marginal], sizes: Sequence[int]) -> np.ndarray:
@@ -27,10 +30,20 @@ def unresolved_shares(check: Residual, spread: Sequence[Marginal], sizes: Sequen
     return np.array(shares)
 
 
-def unresolved_axes(shares: np.ndarray, residual: float, tol: float) -> list[int]:
-    """The axes that must be refined for the next stage to gain a digit, or reach `tol`."""
-    allowed = max(tol / residual, 0.1) ** 2 / (4 * len(shares))
-    return [int(axis) for axis in np.flatnonzero(shares > max(allowed, 0.02 * shares.max() / math.sqrt(len(shares))))]
+def wanted_growth(
+    problem: Problem, shares: np.ndarray, sizes: Sequence[int], residual: float, tol: float
+) -> dict[int, float]:
+    """The axes to refine for the next stage to gain a digit or reach `tol`, each with the features that it lacks."""
+    goal = max(tol / residual, 0.1)
+    allowed = max(goal**2 / (4 * len(shares)), 0.02 * shares.max() / math.sqrt(len(shares)))
+    growth = {}
+    for index, (axis, share, size) in enumerate(zip(problem.axes, shares, sizes)):
+        if axis.kind != "parameter" and share > allowed:
+            growth[index] = SIZE_GROWTH * size
+        elif axis.kind == "parameter" and (excess := math.sqrt(share) * PARAMETER_MARGIN / goal) > 1:
+            far = share > allowed and residual > 1e3 * tol
+            growth[index] = max(math.log(excess, GAIN_PER_DEGREE), size if far else 0)
+    return growth
 
 
 def ambition_for(residual: float, tol: float) -> float:
@@ -39,19 +52,15 @@ def ambition_for(residual: float, tol: float) -> float:
 
 
 def refined(
-    problem: Problem, resolution: Resolution, axes: Sequence[int], aliased: bool, ambition: float, settings: Settings
+    problem: Problem, resolution: Resolution, growth: Mapping[int, float], aliased: bool, settings: Settings
 ) -> Resolution:
-    """More features on `axes`, as far as the settings allow, and more nodes if the grid is `aliased`."""
+    """More features, as far as the settings allow, and more nodes if the grid is `aliased`."""
     sizes, nodes = list(resolution.sizes), list(resolution.nodes)
-    for index in axes or (range(len(sizes)) if aliased else ()):
+    for index in growth or (range(len(sizes)) if aliased else ()):
         axis, old = problem.axes[index], sizes[index]
         pinned = settings.core.size != "auto" or (settings.core.widths != "auto" and axis.kind != "parameter")
-        if axes and not pinned and not settings.trains_all_weights:
-            more = (
-                math.ceil(ambition * old)
-                if axis.kind == "parameter"
-                else 4 * max(1, round(ambition * SIZE_GROWTH * old / 4))
-            )
+        if growth and not pinned and not settings.trains_all_weights:
+            more = math.ceil(growth[index]) if axis.kind == "parameter" else 4 * max(1, round(growth[index] / 4))
             sizes[index] = max(old, min(old + more, size_limit(axis, settings)))
         if settings.grid.nodes == "auto":
             plain = nodes_for(axis, sizes[index], settings)

@@ -67,11 +67,11 @@ def review(stage: Stage, state: State) -> Verdict:
         return _finished(state, "stalled", [])
     sizes = basis_limits(stage.problem, [core.features for core in state.model.cores], stage.resolution)
     shares = refinement.unresolved_shares(stage.check, spread or stage.check.measure(jets)[1], sizes)
-    axes = refinement.unresolved_axes(shares, residual, settings.tol)
+    growth = refinement.wanted_growth(stage.problem, shares, stage.resolution.sizes, residual, settings.tol)
     ambition = refinement.ambition_for(residual, settings.tol)
     obstacle: str | None = "neither more features nor more rank is called for"
     for share in (1, 0.5, 0.25):
-        plan = _refinement(stage, state, axes, float(shares.sum()), share * ambition)
+        plan = _refinement(stage, state, growth, float(shares.sum()), share * ambition)
         if plan is None:
             break
         needs = stage.estimate(
@@ -87,7 +87,7 @@ def review(stage: Stage, state: State) -> Verdict:
     if obstacle is None:
         return Verdict(state, plan)
     if min(state.progress.reviews) > NEAR * settings.tol and len(state.progress.reviews) < MAX_STAGES:
-        plan = _recovery(stage, state, axes if shares.sum() > 0.5 else [])
+        plan = _recovery(stage, state, list(growth) if shares.sum() > 0.5 else [])
         if plan is not None:
             return Verdict(state, plan)
     return _finished(state, "stalled", [f"stopped: {obstacle}"])
@@ -97,12 +97,15 @@ def _finished(state: State, status: str, notes: list[str]) -> Verdict:
     return Verdict(replace(state, progress=replace(state.progress, status=status, notes=state.progress.notes + notes)))
 
 
-def _refinement(stage: Stage, state: State, axes: list[int], unresolved_share: float, ambition: float) -> Plan | None:
+def _refinement(
+    stage: Stage, state: State, growth: dict[int, float], unresolved_share: float, ambition: float
+) -> Plan | None:
     settings, progress, problem = stage.settings, state.progress, stage.problem
     residual = progress.reviews[-1]
     aliased = residual > refinement.ALIASING * progress.residual
-    moved = "hidden" in progress.recoveries
-    resolution = refinement.refined(problem, stage.resolution, [] if moved else axes, aliased, ambition, settings)
+    # New features would replace the trained ones.
+    growth = {} if "hidden" in progress.recoveries else {axis: ambition * more for axis, more in growth.items()}
+    resolution = refinement.refined(problem, stage.resolution, growth, aliased, settings)
     features = [
         core.features if new == old else features_for(axis, new, settings)
         for axis, core, new, old in zip(problem.axes, state.model.cores, resolution.sizes, progress.sizes)

@@ -55,8 +55,9 @@ class Stage:
         resolution: Resolution | None = None,
     ) -> budget.Estimate:
         """For a model of that shape, with a nonlinear problem linearised at `model`."""
-        linear = model is None or self.problem.is_linear
-        term = self.residual.linearised(None if linear else model_jets(self.residual, model))  # type: ignore[arg-type]
+        term = self.residual.linearised(
+            None if model is None or self.problem.is_linear else model_jets(self.residual, model)
+        )
         return budget.estimate(
             self.residual, term, shape, features, resolution or self.resolution, self.settings, all_weights
         )

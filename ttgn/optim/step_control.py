@@ -21,15 +21,16 @@ def halving_search(loss_at: LossAt, loss: float, slope: float) -> tuple[float, f
 def logarithmic_search(loss_at: LossAt, loss: float, slope: float) -> tuple[float, float]:
     """The best of the paper's 31 lengths 10^(-k/5) and 0; and the loss there.
 
-    Going down, it stops once the loss has come to follow its tangent, and the tangent's decrease at the next
-    length is well short of the best one found: from there on, no shorter step can win.
+    Going down, it stops once two losses in a row have followed the tangent, and the tangent's decrease at the
+    next length is well short of the best one found: from there on, no shorter step is going to win.
     """
-    best_length, best = 0.0, loss
+    best_length, best, on_tangent = 0.0, loss, 0
     for length, following in zip(LOGARITHMIC, [*LOGARITHMIC[1:], 0.0]):
         trial = loss_at(length)
         if trial < best:
             best_length, best = length, trial
-        if 0 < loss - trial <= TANGENT_MARGIN * length * slope and TANGENT_MARGIN * following * slope < loss - best:
+        on_tangent = on_tangent + 1 if 0 < loss - trial <= TANGENT_MARGIN * length * slope else 0
+        if on_tangent >= 2 and TANGENT_MARGIN * following * slope < loss - best:
             break
     return best_length, best
 

@@ -80,7 +80,7 @@ def _damped(
         progress.residual**2 / 2,
         Damping(progress.damping_factor, progress.damping_floor),
         stage.settings.optimizer,
-        0.0 if stage.settings.scaling else stage.residual.log_data_norm,
+        stage.residual.relative_loss_factor,
     )
     progress = replace(progress, damping_factor=damping.factor, damping_floor=damping.floor, phase_over=point is None)
     return point, replace(state, progress=progress), math.sqrt(2 * loss)

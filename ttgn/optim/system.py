@@ -4,6 +4,7 @@
 its block (s, t) is U_s 𝒯_{s+1} ⋯ 𝒯_{t-1} V_tᵀ with the `generators` U, V and the `bridge` 𝒯.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -133,4 +134,4 @@ def bridge(layer: Layer) -> Float[Array, "left*left right*right"]:
 
 def dot(first: Sequence[Array], second: Sequence[Array]) -> Scalar:
     products = jax.tree.leaves(jax.tree.map(jnp.vdot, first, second))
-    return sum(products[1:], products[0])
+    return functools.reduce(jnp.add, products)

@@ -122,8 +122,7 @@ class Trainer:
 
     def loss(self, state: State) -> float:
         """½‖residual‖²: relative to the data's norm, or as the problem is written if scaling is off."""
-        log_norm = 0.0 if self.settings.scaling else self.stage(state).residual.log_data_norm
-        return float(np.square(state.progress.residual * np.exp(log_norm)) / 2)
+        return state.progress.residual**2 / 2 / self.stage(state).residual.relative_loss_factor
 
     def effective_size(self, model: Model, nodes: list[int]) -> int:
         """The paper's N_eff."""
@@ -269,7 +268,7 @@ class Trainer:
         if shape.arch == "tt":
             for axis, part in enumerate(coefficients):
                 part *= 0.3
-                part[0] += np.eye(*shape.ranks[axis : axis + 2]).ravel()
+                part[0] += shape.identity(axis)
         return replace(Heads(shape, coefficients).normalised(), log_scale=0.0)
 
     def _rounded(self, stage: Stage, state: State) -> State:
@@ -310,6 +309,4 @@ def _check_lists(problem: Problem, settings: Settings) -> None:
     }
     for key, (value, length, what) in lists.items():
         if isinstance(value, list) and len(value) != length:
-            raise InputError(
-                f"{key} lists {len(value)} numbers, and the problem has {length} {what}; give one for each, or one for all"
-            )
+            raise InputError(f"{key} lists {len(value)} numbers for {length} {what}; give one for each, or one for all")

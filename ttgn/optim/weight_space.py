@@ -21,7 +21,7 @@ from ttgn.problem.residual import Residual
 from ttgn.tensor.compiled import compiled
 from ttgn.tensor.contraction import Scalar
 from ttgn.tensor.stacks import map_stacks
-from ttgn.tensor.train import Train
+from ttgn.tensor.train import Train, triangular_factor
 
 # Fixed, so that extending a run does not change its layout and with it its rounding errors.
 STEPS_PER_LAYOUT = 10
@@ -97,7 +97,7 @@ _outputs = compiled(networks.outputs)
 def _invertible_factor(matrix: np.ndarray) -> np.ndarray:
     """R with RᵀR = AᵀA, up to a lift that keeps it invertible when a bond has more rank than the function."""
     lift = 1e-6 * np.linalg.norm(matrix) * np.eye(matrix.shape[1])
-    return np.linalg.qr(np.vstack([matrix, lift]), mode="r")
+    return triangular_factor(np.vstack([matrix, lift]))
 
 
 def column_counts(factors: Sequence[KernelFactor]) -> tuple[int, ...]:
@@ -187,7 +187,7 @@ class WeightSpace:
             weights,
             factors,
             damping,
-            floor,  # type: ignore[arg-type]
+            floor,
             columns=column_counts(factors),
             preconditioner=self.preconditioner,
             strict=self.strict,
@@ -202,7 +202,7 @@ class WeightSpace:
         return Line(
             float(direction.slope),
             float(direction.curvature),
-            lambda length: self.loss(model, at(length)),  # type: ignore[arg-type]
-            lambda length: networks.with_weights(self.layout, model, at(length)),  # type: ignore[arg-type]
+            lambda length: self.loss(model, at(length)),
+            lambda length: networks.with_weights(self.layout, model, at(length)),
             (lambda length: self.loss(model, at(length), exact=True)) if self.residual.problem.is_linear else None,
         )

@@ -7,7 +7,7 @@ import re
 import unicodedata
 import warnings
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
 
 from ttgn.errors import InputError, suggestion
@@ -128,7 +128,7 @@ def _integer(value: Value) -> int:
 class _Reader:
     scope: Scope
     face: tuple[int, int] | None
-    names: Mapping[str, Value]
+    names: MutableMapping[str, Value]
 
     @functools.cached_property
     def space(self) -> list[int]:
@@ -209,7 +209,7 @@ class _Reader:
         if limits[2:] == [0] or len(range(*limits)[: MAX_RANGE + 1]) > MAX_RANGE:
             raise InputError(f"a range needs a step other than 0, and is limited to {MAX_RANGE} values")
         for index in range(*limits):
-            inner = _Reader(self.scope, self.face, ChainMap({name: ex.number(index)}, self.names))  # type: ignore[arg-type]
+            inner = _Reader(self.scope, self.face, ChainMap({name: ex.number(index)}, self.names))
             yield from inner.unroll(body, loops[1:], depth)
 
     def vector(self, value: Value) -> SpaceVector:

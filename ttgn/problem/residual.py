@@ -72,6 +72,11 @@ class Residual:
             raise InputError("the source and all conditions are zero, so u = 0 solves the problem; give it data")
 
     @property
+    def relative_loss_factor(self) -> float:
+        """The relative loss over the loss as users know it, which is absolute if scaling is off."""
+        return 1.0 if self.scaled else math.exp(min(max(-2 * self.log_data_norm, -600), 600))
+
+    @property
     def factors(self) -> dict[str, float]:
         """What the equation and each soft condition are multiplied by."""
         names = [f"{self.problem.place(c)}: {c.text}" for c in self.problem.soft_conditions]

@@ -42,7 +42,8 @@ def read_model(path: Path) -> tuple[Model, dict[str, Any]]:
 
 
 def write_checkpoint(file: IO[bytes], checkpoint: Checkpoint) -> None:
-    state, arrays = checkpoint.state, {}
+    state = checkpoint.state
+    arrays: Arrays = {}
     header = {
         "config": checkpoint.config,
         "seconds": [checkpoint.seconds_train, checkpoint.seconds_compile],
@@ -93,13 +94,14 @@ def _read(path: Path, kind: str, parse: Callable[[dict[str, Any], Arrays], Parse
 
 def _pack_model(model: Model, name: str, arrays: Arrays) -> dict[str, Any]:
     """All weights go into one vector, since a thousand cores in a member each would be slow to write."""
-    cores, parts = [], []
+    cores = []
+    parts: list[np.ndarray] = []
     for core in model.cores:
         named = {"head": core.head, **core.frame._asdict()}
         named |= {f"{layer}/{key}": array for layer, group in core.hidden.items() for key, array in group.items()}
         kind = next(key for key, family in KINDS.items() if isinstance(core.features, family))
         shapes = {key: list(array.shape) for key, array in named.items()}
-        cores.append({"kind": kind, "features": asdict(core.features), "shapes": shapes})  # type: ignore[call-overload]
+        cores.append({"kind": kind, "features": vars(core.features), "shapes": shapes})
         parts += named.values()
     arrays[name] = _joined(parts)
     return {

@@ -139,8 +139,7 @@ def _own_problem(definition: Any, options: Mapping[str, Any], name: str) -> dict
         raise InputError("expected 'key: value' pairs such as 'space: {x: [0, 1]}' and 'equation: ...'")
     problem = {"name": name, **_copied(definition)}
     for key, value in options.items():
-        known = problem.get("options") if isinstance(problem.get("options"), dict) else {}
-        if key not in known:
+        if not isinstance(problem.get("options"), dict) or key not in problem["options"]:
             raise InputError(f"it has no option '{key}'; list it under 'options:' there")
         problem["options"][key] = value
     if not isinstance(problem["name"], str):

@@ -48,7 +48,7 @@ def draw_curves(
         )
         axes.plot(positions, median, label=literal(label), **style)
         axes.fill_between(positions, lower, upper, color=style["color"], alpha=0.25, linewidth=0)
-    if any(len(line.get_xdata()) for line in axes.lines):  # type: ignore[arg-type]
+    if any(np.size(line.get_xdata()) for line in axes.lines):
         axes.set_yscale("log")
     axes.set(xlabel=LABELS[along], ylabel=LABELS[key])
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=along == "step"))

@@ -204,7 +204,7 @@ class _Job:
         model = outcome.model if outcome else state.model
         summary = self._summary(state, outcome, status, failure)
         summary["error_l2"], summary["error_h1"] = self._errors(model)
-        solution = Solution(self.problem.axes, model, summary, self.folder and self.folder.path)
+        solution = Solution(self.problem.axes, model, summary, self.folder.path if self.folder else None)
         if self.folder:
             with atomic(self.folder.model) as file:
                 archive.write_model(file, model, self.config.as_dict())

@@ -57,29 +57,23 @@ def _read_header(file: TextIO, names: Sequence[str]) -> tuple[list[str], list[in
     missing = list(names)
     for number, line in enumerate(itertools.islice(file, MAX_LINES_ABOVE_HEADER), start=1):
         for delimiter in DELIMITERS:
-            dialect = {"delimiter": delimiter, "skipinitialspace": True}
-            header = [_tidy(cell) for cell in next(csv.reader([line.lstrip("# ")], **dialect), [])]  # type: ignore[arg-type]
-            columns = [_column(header, name, names) for name in names]
-            if None not in columns and not (delimiter == " " and len(header) > len(names) and _is_title(header)):
+            cells = csv.reader([line.lstrip("# ")], delimiter=delimiter, skipinitialspace=True)
+            header = [_tidy(cell) for cell in next(cells, [])]
+            found = {name: _column(header, name, names) for name in names}
+            columns = [column for column in found.values() if column is not None]
+            if len(columns) == len(names) and not (delimiter == " " and _is_title(header, names)):
                 while not header[-1]:
                     header.pop()
                 # A lone column shows no delimiter, and a comma in it is a decimal one.
-                dialect["delimiter"] = ";" if len(header) == 1 and delimiter not in line else delimiter
-                return (
-                    header,
-                    columns,
-                    _rows(csv.reader(file, strict=True, **dialect), number),
-                    dialect["delimiter"],
-                )  # type: ignore[return-value, arg-type]
-            absent = [name for name, column in zip(names, columns) if column is None]
-            missing = min(missing, absent or missing, key=len)
-    raise InputError(
-        f"no header line has a column for {', '.join(missing[:8])}{', ...' if len(missing) > 8 else ''}; name every coordinate in the first line"
-    )
+                delimiter = ";" if len(header) == 1 and delimiter not in line else delimiter
+                return header, columns, _rows(file, delimiter, number), delimiter
+            missing = min(missing, [name for name in names if found[name] is None] or missing, key=len)
+    listed = ", ".join(missing[:8]) + (", ..." if len(missing) > 8 else "")
+    raise InputError(f"no header line has a column for {listed}; name every coordinate in the first line")
 
 
-def _is_title(words: Sequence[str]) -> bool:
-    return any(word and not word.isidentifier() for word in words)
+def _is_title(words: Sequence[str], names: Sequence[str]) -> bool:
+    return len(words) > len(names) and any(word and not word.isidentifier() for word in words)
 
 
 def _column(header: Sequence[str], name: str, names: Sequence[str]) -> int | None:
@@ -93,7 +87,8 @@ def _column(header: Sequence[str], name: str, names: Sequence[str]) -> int | Non
     return found[0] if found else None
 
 
-def _rows(reader: "csv.Reader", lines_before: int) -> Iterator[Row]:  # type: ignore[name-defined]
+def _rows(file: TextIO, delimiter: str, lines_before: int) -> Iterator[Row]:
+    reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=True)
     for cells in reader:
         if any(cell.strip(" \t\x1a\xa0") for cell in cells):
             yield lines_before + reader.line_num, cells
@@ -127,7 +122,7 @@ class _Numbers:
         mark = "," if "," in text else "." if "." in text else None
         if mark and self.marks - {mark} and _MAYBE_THOUSANDS.fullmatch(text):
             raise InputError(
-                f"line {line}, column {name}: '{text}' may be a decimal or thousands; use one decimal mark and no grouping"
+                f"line {line}, column {name}: '{text}' may be a decimal or thousands; keep to one decimal mark"
             )
         self.marks |= {mark} if mark else set()
         return plain

@@ -66,19 +66,11 @@ def describe_result(summary: Mapping[str, Any], folder: Path) -> str:
         rows.append(["error", f"L2 {scientific(summary['error_l2'])}, H1 {scientific(summary['error_h1'])}"])
     if summary["coefficient_error"] is not None:
         rows.append(["coefficients", f"approximated to {scientific(summary['coefficient_error'])} at fresh points"])
-    rows.append(
-        [
-            "model",
-            f"ranks {run_lengths(summary['ranks'])}; {summary['parameters']:,} weights; N_eff {summary['n_eff']:,}",
-        ]
-    )
+    sizes = f"{summary['parameters']:,} weights; N_eff {summary['n_eff']:,}"
+    rows.append(["model", f"ranks {run_lengths(summary['ranks'])}; {sizes}"])
     rows.append(["solver", summary["choices"]["solver"] or "starting sweeps"])
-    rows.append(
-        [
-            "time",
-            f"{summary['steps']} steps in {summary['seconds_train']:.1f} s, and {summary['seconds_compile']:.1f} s compiling",
-        ]
-    )
+    seconds = f"{summary['seconds_train']:.1f} s, and {summary['seconds_compile']:.1f} s compiling"
+    rows.append(["time", f"{summary['steps']} steps in {seconds}"])
     rows.append(["folder", _shown(folder)])
     return "\n".join([f"{summary['problem']}", *("  " + line for line in aligned(rows).splitlines())])
 

@@ -3,12 +3,11 @@
 import functools
 import time
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # Every executable holds memory maps, and a process may have only so many.
@@ -22,10 +21,10 @@ def compile_seconds() -> float:
     return _seconds
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile once per shape of the positional arguments and value of the keyword arguments.
 
-    Inside another JAX transformation the function is simply traced.
+    Inside another JAX transformation the function is simply traced. Arrays may be NumPy's, and scalars floats.
     """
     executables: dict[Any, Any] = {}
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.tensor.train import Core, Train, absorb, orthogonalise
+from ttgn.tensor.train import Core, Train, absorb, orthogonalise, triangular_factor
 
 Marginal = Float[np.ndarray, "node node"]
 _Layer = tuple[Float[np.ndarray, "node channel p q"], Float[np.ndarray, "node channel a b"]]
@@ -23,7 +23,7 @@ def marginals(train: Train) -> tuple[list[Marginal], float]:
     for core in train.cores:
         core = absorb(factor, core)
         result.append(np.tensordot(core, core, ((0, 2), (0, 2))))
-        factor = np.linalg.qr(core.reshape(-1, core.shape[2]), mode="r")
+        factor = triangular_factor(core.reshape(-1, core.shape[2]))
     return result, train.log_scale
 
 

@@ -45,6 +45,10 @@ def stack_padded(arrays: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarr
     return stacked
 
 
+def stack_trees(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
 def resize(array: Array, shape: Sequence[int]) -> Array:
     """Pad with zeros or crop, at the far end of each axis."""
     if array.shape == tuple(shape):

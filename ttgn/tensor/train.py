@@ -112,6 +112,11 @@ def split_norm(array: np.ndarray) -> tuple[np.ndarray, float]:
     return array / norm, math.log(largest) + math.log(norm)
 
 
+def triangular_factor(matrix: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "fewer column"]:
+    """R with RᵀR = AᵀA."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def orthogonalise(train: Train) -> Train:
     """The same tensor with left-orthonormal cores, so that log_scale is its log norm."""
     factor, log_scale, cores = np.ones((1, 1)), train.log_scale, []
@@ -129,7 +134,7 @@ def log_norm(train: Train) -> float:
     """By a QR sweep, which sees a difference of trains down to 1e-15 where the expanded square stops at 1e-8."""
     factor, log_scale = np.ones((1, 1)), train.log_scale
     for core in train.cores:
-        factor, log_size = split_norm(np.linalg.qr(absorb(factor, core).reshape(-1, core.shape[2]), mode="r"))
+        factor, log_size = split_norm(triangular_factor(absorb(factor, core).reshape(-1, core.shape[2])))
         log_scale += log_size
     return log_scale
 
