@@ -33,6 +33,7 @@ class Block(NamedTuple):
 
 
 def model_layers(blocks: Sequence[Block], outputs: Sequence[Outputs]) -> list[Layer]:
+    embed = jax.vmap(lambda pattern, part: pattern.embed(part))
     return [Layer(block.operator, embed(block.pattern, part)) for block, part in zip(blocks, outputs)]
 
 
