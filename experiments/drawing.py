@@ -50,7 +50,9 @@ def draw_poisson(cp_rank: int, tt_rank: int, canvas: Canvas) -> None:
     figure, rows = canvas.panels(2, 3, "Poisson in 25 dimensions, for solutions of CP rank K")
     formats = {f"poisson_cp{cp_rank}": f"CP, R = {cp_rank}", f"poisson_tt{tt_rank}": f"TT, r = {tt_rank}"}
     for row, (sweep, title) in zip(rows, formats.items()):
-        draw_panels(row, [canvas.group(sweep, f"K = {k}", {"problem.K": k}) for k in (4, 8, 16, 32)], "error_l2")
+        groups = [canvas.group(sweep, f"K = {k}", {"problem.K": k}) for k in (4, 8, 16, 32)]
+        styles = [{"color": f"C{index}"} for index, group in enumerate(groups) if group.runs]
+        draw_panels(row, [group for group in groups if group.runs], "error_l2", styles)
         row[0].set_title(title, loc="left")
         row[1].legend(fontsize=8)
     canvas.save(figure)

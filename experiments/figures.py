@@ -25,19 +25,21 @@ COMPILE_SECONDS = 15
 DEFAULT_STEPS = 10
 
 
+def overrides(sweep: dict[str, Any], protocol: str) -> dict[str, str]:
+    own = sweep[protocol]
+    keys = dict(word.split("=") for word in f"{sweep['overrides']} {own.get('overrides', '')}".split())
+    return keys | {"seed": f"range({own['seeds']})"} | ({"steps": own["steps"]} if "steps" in own else {})
+
+
 def remaining_seconds(sweep: dict[str, Any], protocol: str, folder: Path) -> float:
-    jobs = sweep[protocol]["seeds"] * math.prod(word.count(",") + 1 for word in sweep["overrides"].split())
+    own = sweep[protocol]
+    jobs = own["seeds"] * math.prod(str(value).count(",") + 1 for value in overrides(sweep, protocol).values())
     jobs -= sum(RunFolder(path).read_summary().get("status") in FINISHED for path in folder.glob("*/"))
-    return max(jobs, 0) * sweep[protocol].get("steps", DEFAULT_STEPS) * sweep["seconds"] + COMPILE_SECONDS * (jobs > 0)
+    return jobs * own.get("steps", DEFAULT_STEPS) * sweep["seconds"] + COMPILE_SECONDS if jobs > 0 else 0.0
 
 
 def run_sweep(sweep: dict[str, Any], protocol: str, folder: Path) -> int:
-    own = sweep[protocol]
-    keys = [
-        *sweep["overrides"].split(),
-        f"seed=range({own['seeds']})",
-        *([f"steps={own['steps']}"] if "steps" in own else []),
-    ]
+    keys = [f"{key}={value}" for key, value in overrides(sweep, protocol).items()]
     return run_command(["-m", *keys, "plots=false", f"hydra.sweep.dir='{folder}'"])
 
 
