@@ -162,7 +162,13 @@ class Trainer:
             state = replace(state, progress=replace(progress, moving_hidden_layers=False, feature_cut=FEATURE_CUT))
             heads = stage.head_space(state.model.cores, FEATURE_CUT).project(state.model)
             return self._enter(stage, self._with_heads(stage, state, heads.normalised()), "head")
-        if progress.phase == "head" and self.settings.arch.rank == "auto" and progress.residual <= self.settings.tol:
+        # Only a solution that is exact at low rank has much to trim.
+        if (
+            state.arrays
+            and progress.phase != "adam"
+            and self.settings.arch.rank == "auto"
+            and progress.residual <= min(self.settings.tol, VISIBLE_RESIDUAL)
+        ):
             state = self._trimmed(stage, state)
         verdict = review(stage, state)
         return verdict.state if verdict.plan is None else self._begin_stage(verdict.state, verdict.plan)

@@ -39,7 +39,7 @@ def _draw_convergence(folder: RunFolder, solution: Solution, config: RunConfig) 
         axes.set_xlabel(label)
         axes.grid(alpha=0.3)
         # Plain tick labels spare the half second that starting matplotlib's formula engine takes.
-        axes.yaxis.set_major_formatter("{x:.2g}")
+        axes.yaxis.set_major_formatter("{x:.0e}")
         axes.minorticks_off()
     row[0].xaxis.set_major_locator(MaxNLocator(6, integer=True))
     row[0].set_ylabel("relative size")

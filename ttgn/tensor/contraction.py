@@ -54,7 +54,7 @@ def as_matrix(interface: Interface) -> Float[Array, "top bottom"]:
 
 def transfer(interface: Interface, top: Layer, bottom: Layer) -> Interface:
     """Carry a left interface over one axis: Σ_i B_top(i)ᵀ L B_bottom(i)."""
-    if top.operator.shape[1] == 1 and min(interface.shape[1::2]) > 1 and len(as_matrix(interface)) >= KRONECKER_FROM:
+    if top.operator.shape[1] == 1 and interface.shape[1] > 1 and len(as_matrix(interface)) >= KRONECKER_FROM:
         half = jnp.einsum("paPA,iAB->iPpaB", interface, bottom.jets[:, 0])
         half = jnp.einsum("iPQ,iPpaB->iQpaB", bottom.operator[:, 0], half)
         half = jnp.einsum("ipq,iQpaB->iaqQB", top.operator[:, 0], half)
