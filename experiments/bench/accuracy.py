@@ -6,7 +6,7 @@ import ttgn
 from experiments.bench.harness import NORMS, OUTPUT, ROOT, TARGET_HEADER, Rows, history, target
 from ttgn.run.figures import panels, save
 
-ABLATION_STEPS, ABLATION_SEEDS = 40, 3
+ABLATION_STEPS, ABLATION_SEEDS = 30, 3
 ABLATIONS = {
     "defaults": [],
     "random nodes, as many as Gauss nodes": ["grid=random", "grid.nodes=47"],
@@ -29,7 +29,7 @@ def seeds() -> Rows:
 
 def ablation() -> Rows:
     """One ingredient off at a time, without the refinement and recovery that would make up for it."""
-    problems = ["heat", "darcy_quadratic"]
+    problems = ["heat"]
     yield [f"median / worst of {ABLATION_SEEDS} seeds (median steps, of at most {ABLATION_STEPS})", *problems]
     for name, keys in ABLATIONS.items():
         row = [name]

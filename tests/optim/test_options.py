@@ -49,6 +49,14 @@ def test_too_few_nodes_are_caught_by_the_finer_grid():
     assert summary["training_residual"] < 1e-6 < summary["residual"] and summary["status"] == "stalled"
 
 
+@pytest.mark.parametrize(
+    ("equation", "exact"),
+    [("u**3 = 1 + x", "(1 + x)**(1/3)"), ("u + u**3 = 100*(1 + x) + 1e6*(1 + x)**3", "100*(1 + x)")],
+)
+def test_a_nonlinear_term_may_stand_alone_or_dominate(equation, exact):
+    assert ttgn.solve({"space": {"x": [0, 1]}, "equation": equation, "exact": exact}).summary["error_l2"] <= 1e-8
+
+
 def test_the_exact_solution_changes_nothing_but_the_reported_error():
     problem = {
         "space": {"x": [0, 1]},

@@ -37,6 +37,9 @@ def built_in(*overrides, nodes=60):
         ("sum(prod(x + k for k in range(j)) for j in range(1, 4))", lambda x, y, t: x * (1 + (x + 1) * (x + 3)), True),
         ("laplace(x**3*sin(y)*t)", lambda x, y, t: (6 * x - x**3) * np.sin(y) * t, True),
         ("dot([y, 2], grad(x*y)) + div(t*[x, y])", lambda x, y, t: y**2 + 2 * x + 2 * t, True),
+        ("exp(900*(x + y - 2.9))", lambda x, y, t: np.exp(900 * (x + y - 2.9)), True),
+        ("1/(1 + exp(100*(x - 0.2)))", lambda x, y, t: 1 / (1 + np.exp(100 * (x - 0.2))), True),
+        ("exp(x*t + y*t/2 - 1)", lambda x, y, t: np.exp(x * t + y * t / 2 - 1), False),
         ("sin(x*t)", lambda x, y, t: np.sin(x * t), False),
         ("y**x/(1 + x*t)", lambda x, y, t: y**x / (1 + x * t), False),
         ("diff(exp(x*y*t), x, 2)", lambda x, y, t: (y * t) ** 2 * np.exp(x * y * t), False),
@@ -45,7 +48,7 @@ def built_in(*overrides, nodes=60):
 def test_a_formulas_train_has_its_values(text, expected, is_exact):
     lines = [np.linspace(0.1, 0.9, 11), np.linspace(1, 2, 12), np.linspace(0, 1, 13)]
     fields = Fields(lines, SpanAlgebra([np.full(len(line), len(line) ** -0.5) for line in lines]), 1e-12)
-    indices = np.random.default_rng(0).integers(0, 11, (200, 3))
+    indices = np.random.default_rng(0).integers(0, [11, 12, 13], (900, 3))
     values = expected(*(line[index] for line, index in zip(lines, indices.T)))
     np.testing.assert_allclose(fields.values(formula(text)).entries(indices), values, atol=1e-10 * np.abs(values).max())
     assert fields.approximation_error is None if is_exact else fields.approximation_error < 1e-10

@@ -53,6 +53,7 @@ def refusal(ttgn_command, tmp_path, monkeypatch):
         ("problem=poisson problem.d=200 preset=paper optimizer.solver=dense", "optimizer.solver=reduced"),
         ("problem=darcy_egsz preset=paper", "drop the preset"),
         ("problem_file=absent.yaml", "absent.yaml: cannot read it"),
+        ("problem_file=absent.yaml problem.d=2", "+options.d"),
         ("resme somewhere", "did you mean 'resume'"),
         ("resume somewhere", "no run folder"),
         ("report .", "holds no runs"),

@@ -30,7 +30,7 @@ def evaluate(ttgn_command, tmp_path):
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
         "x;xi1\n0,25;0,5\n0,8;−0,9\n",
         'x,xi1\n"0,25","0,5"\n"0,8","-0,9"\n',
-        "sep=;\nSensors\n X ; XI1 ;\n\n2.5e-1;.5;\n;;\n0.8;-0.9;\n\n",
+        "sep=;\nSensors in x and xi1\n X ; XI1 ;\n\n2.5e-1;.5;\n;;\n0.8;-0.9;\n\n",
         "name\txi[1]\tx\nfirst\t0.5\t0.25\nsecond\t-0.9\t0.8",
         "# x xi1\n0.25 0.5\n0.8 -0.9\n",
     ],

@@ -18,6 +18,8 @@ from ttgn.optim.state import Progress, State
 REMEMBERED_RESIDUALS = 32
 MAX_START_SWEEPS = {"tt": 12, "cp": 60}
 MAX_RECOVERY_STEPS = 200
+# How much of a sweep to take on a nonlinear problem: the first share that lowers the residual.
+BLENDS = (1.0, 0.5, 0.25, *(0.1 * 3.0**-k for k in range(20)))
 GAUGE_FLOOR = 1e-12
 
 
@@ -59,7 +61,7 @@ def _sweep(stage: Stage, state: State) -> tuple[State, float, int]:
     swept, residual = space.sweep(heads, np.random.default_rng([stage.settings.seed, 2, progress.step]), tolerance)
     if not stage.problem.is_linear:
         # The sweep has solved the linearised problem, which may overshoot.
-        for share in (1.0, 0.5, 0.25, 0.1):
+        for share in BLENDS:
             blend = swept if share == 1 else heads.toward(swept, share)
             residual = stage.residual.norm(space.jets(blend))
             if residual < progress.residual:

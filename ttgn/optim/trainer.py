@@ -37,6 +37,7 @@ HEAD_DAMPING_FLOOR = 1e-11
 SOLVERS = {
     "head": "global Gauss-Newton steps on the heads",
     "weights": "global Gauss-Newton steps on all weights",
+    "start": "block Gauss-Newton sweeps",
     "sweeps": "block Gauss-Newton sweeps",
     "adam": "Adam",
 }
@@ -92,6 +93,8 @@ class Trainer:
             return self._enter(stage, state, "adam" if settings.optimizer.name == "adam" else "weights")
         heads = self._random_heads(stage, state)
         if settings.starts_by_sweeps:
+            if stage.residual.linearised().operator.log_scale == -math.inf:  # Nothing is linear in u.
+                return self._enter(stage, self._with_heads(stage, state, heads), "start")
             # Sweeps need directions but no size, and zero is the right place to linearise first.
             zero = replace(heads, coefficients=[*heads.coefficients[:-1], 0 * heads.coefficients[-1]])
             return self._with_heads(stage, state, zero)

@@ -241,7 +241,7 @@ def _read_definitions(definition: Mapping[str, Any], scope: Scope) -> Expression
 
     scope.names["u"] = ex.unknown()
     for name, formula in _section(definition, "define").items():
-        if isinstance(formula, str) and re.search(r"\bexact\b", formula):
+        if re.search(r"\bexact\b", str(formula)):
             read_exact()
         with located(f"define.{name}"):
             if isinstance(formula, list) and all(isinstance(part, str | int | float) for part in formula):
@@ -318,6 +318,8 @@ def _read_conditions(entries: Any, scope: Scope, periodic: list[int]) -> list[Co
 
 
 def _relations_on(faces: list[Face], text: Any, scope: Scope) -> list[Relation]:
+    if not faces:
+        _read_relation(text, scope, (0, LOWER))  # Unused, but a mistake in it should still be named.
     if len(faces) > 1 and not re.search(r"\bdn\b", str(text)):
         # One relation for all faces lets them share one train of their data.
         relations = [_read_relation(text, scope)] * len(faces)

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -125,8 +125,8 @@ class Fields:
     def root_mean_square(self, expression: Expression) -> float:
         return math.exp(tt.log_norm(self._span(expression).train))
 
-    def tolerance_for(self, expression: Expression) -> float:
-        return self.tolerance if expression in self._approximated else tt.ROUNDOFF
+    def tolerance_for(self, *expressions: Expression) -> float:
+        return self.tolerance if self._approximated.intersection(expressions) else tt.ROUNDOFF
 
     @property
     def approximation_error(self) -> float | None:
@@ -155,6 +155,8 @@ class Fields:
             axis = min(expression.axes, default=0)
             values = self._evaluate(expression, {axis: np.arange(len(self.coordinates[axis]))})
             return self.algebra.elementary({axis: values * self.algebra.units[axis]})
+        if expression.kind == "call" and expression.value == "exp" and len(_parts(expression.operands[0])) > 1:
+            return self._exponential(expression)
         constant, rest = ex.split_constant(expression)
         kind, operands = ("product", [rest]) if constant != 1 else _separate(expression)
         if not operands:
@@ -165,6 +167,25 @@ class Fields:
             self._approximated.add(expression)
         combine = self.algebra.total if kind == "sum" else self.algebra.product
         return combine(spans, self.tolerance_for(expression)).times(constant)
+
+    def _exponential(self, expression: Expression) -> Span:
+        """exp(a + b) = exp(a) exp(b). The factors' sizes go to the log scale, since each alone may overflow."""
+        factors, log_scale = [], 0.0
+        for part in _parts(expression.operands[0]):
+            sample = {axis: np.resize(np.arange(len(self.coordinates[axis])), 4096) for axis in part.axes}
+            peak = float(self._evaluate(part, sample).max())
+            factors.append(ex.call("exp", part - ex.number(peak)))
+            log_scale += peak
+        span = self.algebra.product([self._factor(factor) for factor in factors], self.tolerance_for(*factors))
+        if self._approximated.intersection(factors):
+            self._approximated.add(expression)
+        return replace(span, train=Train(span.train.cores, span.train.log_scale + log_scale))
+
+    def _factor(self, expression: Expression) -> Span:
+        if len(expression.axes) > 1 and expression not in self._spans:
+            self._approximated.add(expression)
+            self._spans[expression] = self._approximate(expression)
+        return self._span(expression)
 
     def _approximate(self, expression: Expression) -> Span:
         axes, units = sorted(expression.axes), self.algebra.units
@@ -195,6 +216,11 @@ def _summands(expression: Expression) -> list[Expression]:
     return [ex.number(constant) * part for term in rest.operands for part in _summands(term)]
 
 
+def _parts(expression: Expression) -> list[Expression]:
+    """The summands, gathered by the axes that they depend on."""
+    return [ex.total(group) for group in _by_axes(_summands(expression))]
+
+
 def _separate(expression: Expression) -> tuple[str, list[Expression]]:
     """A formula of several axes as a "sum" or "product" of simpler ones, or none if no identity applies."""
     if expression.kind in ("sum", "product"):
@@ -210,9 +236,7 @@ def _separate(expression: Expression) -> tuple[str, list[Expression]]:
         if name.is_integer() and argument.kind == "product":
             return "product", [factor**name for factor in argument.operands]
         return "product", []
-    parts = [ex.total(group) for group in _by_axes(_summands(argument))]
-    if len(parts) > 1 and name == "exp":
-        return "product", [ex.call("exp", part) for part in parts]
+    parts = _parts(argument)
     if len(parts) > 1 and name in ("sin", "cos") and all(len(part.axes) <= 1 for part in parts):
         halves = ex.total(parts[: len(parts) // 2]), ex.total(parts[len(parts) // 2 :])
         (sin_a, sin_b), (cos_a, cos_b) = ([ex.call(f, half) for half in halves] for f in ("sin", "cos"))

@@ -93,7 +93,11 @@ def require_finite(expressions: Iterable[Expression], axes: Sequence[Axis]) -> N
             denominator = _denominator(node)
             if denominator is not None and denominator.axes and sizes.all():
                 values = ex.evaluate(denominator, points)
-                if values.min() < 0 < values.max() or np.abs(values).min() < 1e-15 * np.median(np.abs(values)):
+                if denominator.kind == "sum":
+                    scale = sum(np.abs(ex.evaluate(term, points)) for term in denominator.operands)
+                else:
+                    scale = np.quantile(np.abs(values), 0.1)
+                if values.min() < 0 < values.max() or (np.abs(values) < 1e-14 * scale).any():
                     sizes = np.abs(values)
             if sizes.min() < np.inf:
                 worst = int(sizes.argmin())

@@ -120,6 +120,8 @@ def resolve(composed: DictConfig, definition: Mapping[str, Any] | None = None) -
     values["preset"] = "paper" if values.pop("paper", None) else "none"
     options, suggested = values.pop("options"), values["problem"].pop("suggested", {})
     if is_own:
+        if composed.problem != OmegaConf.load(CONF / "problem" / f"{composed.problem.name}.yaml"):
+            raise InputError("problem.NAME is for built-in problems; set a file's options as in +options.d=10")
         values["problem_file"], suggested = str(values["problem_file"] or "problem"), {"rank": "auto"}
         with located(values["problem_file"]):
             own = read_problem_file(Path(values["problem_file"])) if definition is None else definition
@@ -223,7 +225,11 @@ def _validate(config: RunConfig) -> None:
 
 def differences(stored: RunConfig, wanted: RunConfig) -> list[str]:
     """The settings in which two runs differ, as text."""
-    old, new = flatten(asdict(stored)), flatten(asdict(wanted))
+    old, new = (
+        flatten(asdict(config))
+        | {f"the order of {key}": list(config.problem.get(key) or ()) for key in ("space", "parameters")}
+        for config in (stored, wanted)
+    )
     keys = [key for key in {**old, **new} if key not in COSMETIC and old.get(key) != new.get(key)]
     return [f"{_as_typed(key)} is {str(old.get(key))[:40]} there and {str(new.get(key))[:40]} here" for key in keys]
 

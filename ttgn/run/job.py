@@ -9,6 +9,7 @@ from importlib import metadata
 from typing import Any
 
 import jax
+from numpy.linalg import LinAlgError
 from tqdm import tqdm
 
 import ttgn
@@ -152,7 +153,14 @@ class _Job:
                 try:
                     with self.clock.running():
                         previous, state = state, self.trainer.advance(state)
-                except (RunError, InputError, MemoryError, jax.errors.JaxRuntimeError) as error:
+                except (
+                    RunError,
+                    InputError,
+                    MemoryError,
+                    ArithmeticError,
+                    LinAlgError,
+                    jax.errors.JaxRuntimeError,
+                ) as error:
                     return state, str(error).splitlines()[0] if str(error) else "out of memory"
                 for note in state.progress.notes[len(previous.progress.notes) :] if config.progress else ():
                     bar.write(note, file=sys.stderr)

@@ -61,7 +61,8 @@ def _read_header(file: TextIO, names: Sequence[str]) -> tuple[list[str], list[in
             header = [_tidy(cell) for cell in next(cells, [])]
             found = {name: _column(header, name, names) for name in names}
             columns = [column for column in found.values() if column is not None]
-            if len(columns) == len(names) and not (delimiter == " " and _is_title(header, names)):
+            is_title = delimiter == " " and sum(map(bool, header)) > len(names)
+            if len(columns) == len(names) and not is_title:
                 while not header[-1]:
                     header.pop()
                 # A lone column shows no delimiter, and a comma in it is a decimal one.
@@ -70,10 +71,6 @@ def _read_header(file: TextIO, names: Sequence[str]) -> tuple[list[str], list[in
             missing = min(missing, [name for name in names if found[name] is None] or missing, key=len)
     listed = ", ".join(missing[:8]) + (", ..." if len(missing) > 8 else "")
     raise InputError(f"no header line has a column for {listed}; name every coordinate in the first line")
-
-
-def _is_title(words: Sequence[str], names: Sequence[str]) -> bool:
-    return len(words) > len(names) and any(word and not word.isidentifier() for word in words)
 
 
 def _column(header: Sequence[str], name: str, names: Sequence[str]) -> int | None:

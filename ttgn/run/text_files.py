@@ -1,6 +1,7 @@
 """Opening users' text files, however their editor saved them."""
 
 import codecs
+import io
 from pathlib import Path
 from typing import TextIO
 
@@ -10,9 +11,8 @@ from ttgn.errors import InputError
 def open_text(path: Path) -> TextIO:
     """UTF-8, or UTF-16 or UTF-32 with or without a byte-order mark. Line ends are left to the parser."""
     try:
-        with path.open("rb") as file:
-            start = file.read(4)
-        return path.open(encoding=_encoding(start), newline="")
+        file = path.open("rb")  # Once only, since it may be a pipe.
+        return io.TextIOWrapper(file, _encoding(file.peek(4)[:4]), newline="")
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
 
