@@ -1,6 +1,7 @@
 """The solution that `ttgn.solve` and `ttgn.load` return."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -48,7 +49,7 @@ class Solution:
         Under `jit`, `vmap` or `grad` this is a JAX function. Given plain numbers, it checks that they lie in
         the domain, and returns a float64 NumPy array.
         """
-        return _apply(lambda flat: multiply_cores(self._stacks, flat)[:, 0], points, self._axes)
+        return Box(self._axes).apply(lambda flat: multiply_cores(self._stacks, flat)[:, 0], points)
 
     def at_points(self, points: ArrayLike) -> Callable[[ArrayLike], Any]:
         """Fix an (n, m) array of points in space and time; returns the map from parameters to u at those.
@@ -57,12 +58,11 @@ class Solution:
         """
         split = sum(axis.kind != "parameter" for axis in self._axes)
         rank = self._model.shape.ranks[split]
-        with jax.enable_x64(True):
-            fixed = stack_cores(self._axes, self._model, range(split))
-            rows = jnp.asarray(_apply(lambda flat: multiply_cores(fixed, flat, rank), points, self._axes[:split]))
-            free = jax.device_put(stack_cores(self._axes, self._model, range(split, len(self._axes)), mirrored=True))
-        combine = jax.jit(lambda stacks, rows, flat: jnp.inner(multiply_cores(stacks, flat[:, ::-1], rank), rows))
-        return lambda parameters: _apply(functools.partial(combine, free, rows), parameters, self._axes[split:])
+        fixed = stack_cores(self._axes, self._model, range(split))
+        free = stack_cores(self._axes, self._model, range(split, len(self._axes)), mirrored=True)
+        rows = Box(self._axes[:split]).apply(lambda flat: multiply_cores(fixed, flat, rank), points)
+        combine = jax.jit(lambda flat: jnp.inner(multiply_cores(free, flat[:, ::-1], rank), rows))
+        return functools.partial(Box(self._axes[split:]).apply, combine)
 
     def stats(
         self, point: Mapping[str, float] | None = None, samples: int = 20_000, field_points: int = 65
@@ -83,7 +83,7 @@ class Solution:
             )
         columns = [np.asarray(grid, float).reshape(-1, 1) for grid in grids]
         for axis, column in zip(self._axes, columns):
-            require_inside(column, [axis])
+            Box([axis]).require_inside(column)
         return self._model.on_grid([axis.reference(c[:, 0]) for axis, c in zip(self._axes, columns)]).balanced()
 
     @functools.cached_property
@@ -91,47 +91,52 @@ class Solution:
         return stack_cores(self._axes, self._model, range(len(self._axes)))
 
 
-def require_inside(
-    points: Float[np.ndarray, "point axis"],
-    axes: Sequence[Axis],
-    label: Callable[[int], str] = "row {}".format,
-) -> None:
-    centres, halves = np.array([[axis.centre, axis.half_width] for axis in axes]).reshape(-1, 2).T
-    inside = np.abs(points - centres) <= halves * (1 + FACE_SLACK)
-    if not inside.all():
-        row, column = np.argwhere(~inside)[0]
-        axis = axes[column]
-        raise InputError(
-            f"{label(row)}: {axis.name} = {points[row, column]:g} is outside [{axis.lower:g}, {axis.upper:g}]"
-        )
+class Box:
+    """The domain of some axes."""
+
+    def __init__(self, axes: Sequence[Axis]) -> None:
+        self.axes = axes
+        self._centres = np.array([axis.centre for axis in axes])
+        self._reach = np.array([axis.half_width * (1 + FACE_SLACK) for axis in axes])
+
+    def require_inside(
+        self, points: Float[np.ndarray, "point axis"], label: Callable[[int], str] = "row {}".format
+    ) -> None:
+        inside = np.abs(points - self._centres) <= self._reach
+        if not inside.all():
+            row, column = np.argwhere(~inside)[0]
+            axis, value = self.axes[column], points[row, column]
+            raise InputError(
+                f"{label(row)}: {axis.name} = {value:g} is outside the domain [{axis.lower:g}, {axis.upper:g}]"
+            )
+
+    def apply(self, function: Callable[[Any], Array], points: Any) -> Any:
+        """Apply a float64 function of (n, d) arrays to points of shape (..., d)."""
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(points))
+        try:
+            points = jnp.asarray(points, float) if traced else np.asarray(points, float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the points are not an array of numbers ({error})") from None
+        if points.shape[-1:] != (len(self.axes),):
+            names = ", ".join(axis.name for axis in self.axes[:6]) + (", ..." if len(self.axes) > 6 else "")
+            raise InputError(
+                f"expected an array of shape (n, {len(self.axes)}) with columns {names}; found {points.shape}"
+            )
+        flat = points.reshape(math.prod(points.shape[:-1]), len(self.axes))
+        if traced:
+            values: Any = function(flat) if flat.dtype == np.float64 else _in_float64(function)(flat)
+        else:
+            self.require_inside(flat)
+            values = _in_pieces(function, flat)
+        return values.reshape(*points.shape[:-1], *values.shape[1:]) if points.ndim > 1 else values[0]
 
 
-def _apply(function: Callable[[Array], Array], points: Any, axes: Sequence[Axis]) -> Any:
-    """Apply a float64 function of (n, d) arrays to points of shape (..., d)."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(points))
-    try:
-        points = jnp.asarray(points) if traced else np.asarray(points, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the points are not an array of numbers ({error})") from None
-    if points.shape[-1:] != (len(axes),):
-        names = ", ".join(axis.name for axis in axes[:6]) + (", ..." if len(axes) > 6 else "")
-        raise InputError(f"expected an array of shape (n, {len(axes)}) with columns {names}; found {points.shape}")
-    flat = points.reshape(int(np.prod(points.shape[:-1])), len(axes))
-    values: Any
-    if traced:
-        values = (
-            function(flat.astype(float))
-            if jnp.result_type(float) == np.float64
-            else _in_float64(function)(flat.astype(float))
-        )
-    else:
-        require_inside(flat, axes)
-        # Padding to a power of two keeps the number of compilations small.
-        size = min(PIECE, 1 << max(len(flat) - 1, 0).bit_length())
-        padded = np.resize(flat, (max(1, -(-len(flat) // size)), size, len(axes)))
-        with jax.enable_x64(True):
-            values = np.concatenate([np.asarray(function(piece)) for piece in padded])[: len(flat)]
-    return values.reshape(*points.shape[:-1], *values.shape[1:]) if points.ndim > 1 else values[0]
+def _in_pieces(function: Callable[[Any], Array], points: np.ndarray) -> np.ndarray:
+    """Padding to a power of two keeps the number of compilations small."""
+    size = min(PIECE, 1 << max(len(points) - 1, 0).bit_length())
+    pieces = [points] if len(points) == size else np.resize(points, (len(points) // size + 1, size, points.shape[1]))
+    with jax.enable_x64(True):
+        return np.concatenate([np.asarray(function(piece)) for piece in pieces])[: len(points)]
 
 
 def _in_float64(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

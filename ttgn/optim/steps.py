@@ -20,6 +20,7 @@ MAX_START_SWEEPS = {"tt": 12, "cp": 60}
 MAX_RECOVERY_STEPS = 200
 # How much of a sweep to take on a nonlinear problem: the first share that lowers the residual.
 BLENDS = (1.0, 0.5, 0.25, *(0.1 * 3.0**-k for k in range(20)))
+SWEEP_GOAL = 0.9  # Of tol, which leaves room for the finer grid.
 GAUGE_FLOOR = 1e-12
 
 
@@ -136,8 +137,7 @@ def _is_over(progress: Progress, settings: Settings) -> bool:
         case "sweeps":
             # A plateau well above the goal need not be reached exactly: the ranks will grow anyway.
             hopeless = progress.residual > max(1.5 * tol, 1e-4) and plateau(1, 0.8)
-            settled = plateau(1, 0.9 if progress.residual <= 0.95 * tol else 0.97)
-            return progress.residual <= tol / 2 or settled or (hopeless and not is_cp)
+            return progress.residual <= SWEEP_GOAL * tol or plateau(1, 0.97) or (hopeless and not is_cp)
         case "head":
             # Going a digit past the goal costs one step, and leaves room for the finer grid.
             patient = is_cp or (settings.optimizer.start == "random" and progress.stage == 0)

@@ -20,7 +20,7 @@ from ttgn.optim.review import NEAR, Plan, review
 from ttgn.optim.settings import Settings
 from ttgn.optim.stage import Stage
 from ttgn.optim.state import Progress, State
-from ttgn.optim.steps import heads_of, take_step
+from ttgn.optim.steps import SWEEP_GOAL, heads_of, take_step
 from ttgn.optim.weight_space import model_jets
 from ttgn.problem.definition import Problem
 from ttgn.problem.grid import make_grid
@@ -193,8 +193,12 @@ class Trainer:
         ):
             state = self._enter(stage, state, "sweeps")
             return replace(state, progress=replace(state.progress, phase_over=True))
-        phase = "head" if needs.is_global and not (few_digits and chosen) else "sweeps"
-        return self._enter(stage, state, phase)
+        if needs.is_global and not (few_digits and chosen):
+            return self._enter(stage, state, "head")
+        state = self._enter(stage, state, "sweeps")
+        return replace(
+            state, progress=replace(state.progress, phase_over=state.progress.residual <= SWEEP_GOAL * settings.tol)
+        )
 
     def _enter(self, stage: Stage, state: State, phase: str) -> State:
         progress = state.progress

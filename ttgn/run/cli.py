@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -16,7 +17,11 @@ COMMANDS = ("check", "resume", "eval", "stats", "report")
 
 
 def main() -> NoReturn:
-    sys.exit(run_command(sys.argv[1:]))
+    # Imports and tracing make many long-lived objects. Collecting rarely, and not at exit, saves a second.
+    gc.set_threshold(200_000)
+    status = run_command(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
 
 
 def run_command(arguments: Sequence[str]) -> int:

@@ -1,8 +1,10 @@
 """One run from its config to its result, in a folder or in memory."""
 
 import contextlib
+import importlib
 import platform
 import sys
+import threading
 import time
 from dataclasses import dataclass
 from importlib import metadata
@@ -119,6 +121,9 @@ class _Job:
             state, self.clock = checkpoint.state, _Clock(checkpoint.seconds_train, checkpoint.seconds_compile)
         if self.exact is not None:
             self.meter = ErrorMeter(self.problem.axes, self.exact, config.error_points)
+        if folder and config.plots:
+            # Matplotlib loads while compiled code runs.
+            threading.Thread(target=importlib.import_module, args=["ttgn.run.plots"]).start()
         with deferred_signals() as signals:
             if folder:
                 folder.write_config(config.as_dict())

@@ -10,7 +10,7 @@ from typing import TextIO
 
 import numpy as np
 
-from ttgn.analysis.solution import PIECE, Solution, require_inside
+from ttgn.analysis.solution import PIECE, Box, Solution
 from ttgn.errors import InputError, located
 from ttgn.run.tables import NUMBER, as_text_cell
 from ttgn.run.text_files import open_text, undecodable
@@ -36,7 +36,7 @@ def evaluate_file(solution: Solution, path: Path, output: TextIO) -> None:
             while piece := list(itertools.islice(rows, PIECE)):
                 table = [_cells(line, cells, header, columns, numbers) for line, cells in piece]
                 points = np.array([[cells[column] for column in columns] for cells in table], float)
-                require_inside(points, solution._axes, lambda row: f"line {piece[row][0]}")
+                Box(solution._axes).require_inside(points, lambda row: f"line {piece[row][0]}")
                 writer.writerows(
                     pending + [[*cells, repr(value)] for cells, value in zip(table, solution(points).tolist())]
                 )
