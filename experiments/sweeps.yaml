@@ -6,13 +6,13 @@
 # `seconds` is one step's cost on two CPU cores.
 poisson_tt2:
   overrides: problem=poisson preset=paper problem.K=4,8,16,32 arch=tt rank=2
-  seconds: 0.08
+  seconds: 0.06
   full: {seeds: 1, steps: 1000}
   subset: {seeds: 1, steps: 1000}
   quick: {seeds: 1, steps: 100}
 poisson_cp4:
   overrides: problem=poisson preset=paper problem.K=4,8,16,32 arch=cp rank=4
-  seconds: 0.12
+  seconds: 0.09
   full: {seeds: 1, steps: 1000}
   subset: {seeds: 1, steps: 1000}
   quick: {seeds: 1, steps: 100}
@@ -21,13 +21,13 @@ poisson_tt3:
   seconds: 0.25
   full: {seeds: 1, steps: 1000}
   subset: {seeds: 1, steps: 200, overrides: "problem.K=8,16"}
-  quick: {seeds: 1, steps: 40}
+  quick: {seeds: 1, steps: 30}
 poisson_cp9:
   overrides: problem=poisson preset=paper problem.K=4,8,16,32 arch=cp rank=9
   seconds: 0.6
   full: {seeds: 1, steps: 1000}
   subset: {seeds: 1, steps: 200, overrides: "problem.K=8,16"}
-  quick: {seeds: 1, steps: 40}
+  quick: {seeds: 1, steps: 20}
 heat_gn:
   overrides: problem=heat preset=paper
   seconds: 0.15
@@ -39,13 +39,13 @@ darcy_affine_gn:
   seconds: 0.7
   full: {seeds: 10, steps: 200}
   subset: {seeds: 3, steps: 200}
-  quick: {seeds: 2, steps: 40}
+  quick: {seeds: 2, steps: 30}
 darcy_quadratic_gn:
   overrides: problem=darcy_quadratic preset=paper
-  seconds: 0.35
+  seconds: 0.3
   full: {seeds: 10, steps: 200}
   subset: {seeds: 3, steps: 200}
-  quick: {seeds: 2, steps: 60}
+  quick: {seeds: 2, steps: 40}
 heat_adam:
   overrides: problem=heat preset=paper optimizer=adam
   seconds: 0.011
@@ -62,7 +62,7 @@ darcy_affine_adam:
   overrides: problem=darcy_affine preset=paper optimizer=adam
   seconds: 0.1
   full: {seeds: 10, steps: 50000}
-  quick: {seeds: 1, steps: 300}
+  quick: {seeds: 1, steps: 200}
 defaults:
   overrides: problem=poisson,heat,darcy_affine,darcy_quadratic
   seconds: 0.4
