@@ -3,44 +3,25 @@
 A stage starts by sweeps at a raised rank, rounds, takes global steps or more sweeps, and is reviewed.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from ttgn.errors import InputError
 from ttgn.model.basis import FEATURE_CUT
-from ttgn.model.heads import Heads, feasible_ranks
+from ttgn.model.heads import feasible_ranks
 from ttgn.model.model import Model, Shape
-from ttgn.optim import budget
-from ttgn.optim.head_space import VISIBLE_RESIDUAL
-from ttgn.optim.resolution import basis_limits, features_for, first_resolution, make_core, make_residual
-from ttgn.optim.review import NEAR, Plan, review
+from ttgn.optim import budget, transitions
+from ttgn.optim.resolution import Resolution, basis_limits, features_for, first_resolution, make_core
+from ttgn.optim.review import review
 from ttgn.optim.settings import Settings
 from ttgn.optim.stage import Stage
 from ttgn.optim.state import Progress, State
-from ttgn.optim.steps import SWEEP_GOAL, heads_of, take_step
+from ttgn.optim.steps import take_step
 from ttgn.optim.weight_space import model_jets
 from ttgn.problem.definition import Problem
 from ttgn.problem.grid import make_grid
-from ttgn.tensor import train as tt
 
 FIRST_AUTO_RANK = 4
-# Sweeps at a rank this much higher do not get stuck on a lower-rank solution.
-EXTRA_RANK = 2
-# Before hidden layers move, heads use only strong features: large cancelling weights would make the steps crawl.
-MODEST_HEAD_CUT = 1e-4
-# A sweep that leaves this share of the residual has found the best that the stage can give.
-SETTLED = 0.998
-HEAD_DAMPING_FLOOR = 1e-11
-SOLVERS = {
-    "head": "global Gauss-Newton steps on the heads",
-    "weights": "global Gauss-Newton steps on all weights",
-    "start": "block Gauss-Newton sweeps",
-    "sweeps": "block Gauss-Newton sweeps",
-    "adam": "Adam",
-}
 
 
 @dataclass(frozen=True)
@@ -86,20 +67,9 @@ class Trainer:
             make_core(self.problem, index, features_for(axis, size, settings), shape, settings)
             for index, (axis, size) in enumerate(zip(self.problem.axes, sizes))
         ]
-        cut = MODEST_HEAD_CUT if settings.trains_all_weights else FEATURE_CUT
-        state = State(Progress(sizes, nodes, list(shape.ranks), "start", [1.0], feature_cut=cut), Model(shape, cores))
-        if settings.trains_all_weights and not settings.starts_by_sweeps:
-            state = replace(state, model=self._scaled_to_data(stage, state.model))
-            return self._enter(stage, state, "adam" if settings.optimizer.name == "adam" else "weights")
-        heads = self._random_heads(stage, state)
-        if settings.starts_by_sweeps:
-            if stage.residual.linearised().operator.log_scale == -math.inf:  # Nothing is linear in u.
-                return self._enter(stage, self._with_heads(stage, state, heads), "start")
-            # Sweeps need directions but no size, and zero is the right place to linearise first.
-            zero = replace(heads, coefficients=[*heads.coefficients[:-1], 0 * heads.coefficients[-1]])
-            return self._with_heads(stage, state, zero)
-        model = self._scaled_to_data(stage, self._with_heads(stage, state, heads).model)
-        return self._after_start(stage, self._with_heads(stage, state, replace(heads, log_scale=model.log_scale)))
+        cut = transitions.MODEST_HEAD_CUT if settings.trains_all_weights else FEATURE_CUT
+        progress = Progress(sizes, nodes, list(shape.ranks), "start", [1.0], feature_cut=cut)
+        return transitions.begin_run(stage, State(progress, Model(shape, cores)))
 
     def advance(self, state: State) -> State:
         """Take one step, unless the state turns out to be final; then its status is set."""
@@ -110,7 +80,7 @@ class Trainer:
         stage = self.stage(state)
         state = take_step(stage, state)
         if state.progress.phase == "start" and state.progress.phase_over:
-            state = self._after_start(stage, self._rounded(stage, state))
+            state = transitions.after_start(stage, transitions.rounded(stage, state))
         return state
 
     def outcome(self, state: State) -> Outcome:
@@ -118,7 +88,9 @@ class Trainer:
         stage, progress = self.stage(state), state.progress
         candidates = [(min(progress.reviews), state.best, progress.best_nodes)] if state.best else []
         if progress.status is None:
-            model = self._rounded(stage, state).model if progress.phase == "start" and progress.step else state.model
+            model = (
+                transitions.rounded(stage, state).model if progress.phase == "start" and progress.step else state.model
+            )
             candidates.append((stage.check.norm(model_jets(stage.check, model)), model, progress.nodes))
         residual, model, nodes = min(candidates, key=lambda candidate: candidate[0])
         return Outcome(model, residual, nodes, stage.check.fields.approximation_error)
@@ -137,7 +109,7 @@ class Trainer:
         residual, problem = self.stage(state).residual, self.problem
         kinds = [repr(core.features) for core in model.cores]
         return {
-            "solver": next((note[8:] for note in reversed(state.progress.notes) if note.startswith("solver: ")), None),
+            "solver": transitions.solver_of(state.progress),
             "axes": [axis.name for axis in problem.axes],
             "nodes": nodes,
             "sizes": state.progress.best_sizes if model is state.best else state.progress.sizes,
@@ -149,168 +121,20 @@ class Trainer:
         }
 
     def stage(self, state: State) -> Stage:
-        resolution = state.progress.resolution
+        return self._stage_at(state.progress.resolution)
+
+    def _stage_at(self, resolution: Resolution) -> Stage:
         if self._stage is None or self._stage.resolution != resolution:
-            self._stage = Stage(
-                self.problem,
-                resolution,
-                self.settings,
-                make_residual(self.problem, resolution.nodes, self.settings),
-            )
+            self._stage = Stage(self.problem, resolution, self.settings)
         return self._stage
 
     def _next_phase(self, stage: Stage, state: State) -> State:
-        progress = state.progress
-        if progress.phase == "weights" and progress.moving_hidden_layers:
-            state = replace(state, progress=replace(progress, moving_hidden_layers=False, feature_cut=FEATURE_CUT))
-            heads = stage.head_space(state.model.cores, FEATURE_CUT).project(state.model)
-            return self._enter(stage, self._with_heads(stage, state, heads.normalised()), "head")
-        # Only a solution that is exact at low rank has much to trim.
-        if (
-            state.arrays
-            and progress.phase != "adam"
-            and self.settings.arch.rank == "auto"
-            and progress.residual <= min(self.settings.tol, VISIBLE_RESIDUAL)
-        ):
-            state = self._trimmed(stage, state)
-        verdict = review(stage, state)
-        return verdict.state if verdict.plan is None else self._begin_stage(verdict.state, verdict.plan)
-
-    def _after_start(self, stage: Stage, state: State) -> State:
-        settings, progress = self.settings, state.progress
-        if settings.trains_all_weights:
-            return self._enter(stage, replace(state, arrays=[]), "weights")
-        needs = stage.estimate(state.model, state.model.shape, [core.features for core in state.model.cores], False)
-        # Global steps pay for their compilation through quadratic convergence, so only if digits are missing.
-        few_digits = settings.arch.rank == "auto" and settings.tol >= 1e-4 and progress.residual <= NEAR * settings.tol
-        chosen = settings.optimizer.strategy == "auto" and settings.optimizer.solver != "dense"
-        residuals = progress.residuals
-        if (
-            chosen
-            and settings.arch.rank == "auto"
-            and len(residuals) > 2
-            and residuals[-1] > SETTLED * residuals[-2] > VISIBLE_RESIDUAL
-        ):
-            state = self._enter(stage, state, "sweeps")
-            return replace(state, progress=replace(state.progress, phase_over=True))
-        if needs.is_global and not (few_digits and chosen):
-            return self._enter(stage, state, "head")
-        state = self._enter(stage, state, "sweeps")
-        return replace(
-            state, progress=replace(state.progress, phase_over=state.progress.residual <= SWEEP_GOAL * settings.tol)
-        )
-
-    def _enter(self, stage: Stage, state: State, phase: str) -> State:
-        progress = state.progress
-        unchanged = progress.phase == "start" and phase == "sweeps" and self.settings.arch.rank == "auto"
-        known = unchanged and progress.residual > VISIBLE_RESIDUAL
-        residual = progress.residual if known else stage.residual.norm(model_jets(stage.residual, state.model))
-        floor = HEAD_DAMPING_FLOOR if phase == "head" else 0.0
-        last = next((note for note in reversed(progress.notes) if note.startswith("solver: ")), None)
-        notes = progress.notes + [note for note in [f"solver: {SOLVERS[phase]}"] if note != last]
-        return replace(
-            state,
-            progress=replace(
-                progress,
-                phase=phase,
-                phase_steps=0,
-                phase_over=False,
-                residuals=[residual],
-                damping_factor=Progress.damping_factor,
-                damping_floor=floor,
-                notes=notes,
-            ),
-        )
-
-    def _begin_stage(self, state: State, plan: Plan) -> State:
-        settings, old = self.settings, state.progress
-        hidden = plan.recovery == "hidden"
-        progress = replace(
-            old,
-            sizes=list(plan.resolution.sizes),
-            nodes=list(plan.resolution.nodes),
-            ranks=list(plan.ranks),
-            stage=old.stage + 1,
-            moving_hidden_layers=hidden,
-            feature_cut=MODEST_HEAD_CUT if hidden else old.feature_cut,
-            recoveries=old.recoveries + ([plan.recovery] if plan.recovery else []),
-            notes=[*old.notes, f"step {old.step}, residual {old.reviews[-1]:.1e}: {plan.reason}"],
-        )
-        source, state = state.model, replace(state, progress=progress)
-        stage = self.stage(state)
-        if settings.trains_all_weights:
-            return self._enter(stage, state, "weights")
-        cores = [
-            core if core.features == features else make_core(self.problem, index, features, source.shape, settings)
-            for index, (core, features) in enumerate(zip(source.cores, plan.features))
-        ]
-        state = replace(state, model=replace(source, cores=cores))
-        heads = stage.head_space(cores, progress.feature_cut).project(source).normalised()
-        if plan.redrawn:
-            return self._enter(stage, self._with_fresh_networks(stage, state, heads, plan), "weights")
-        if heads.shape.arch == "tt":
-            heads = heads.truncated(plan.ranks).padded(self._start_ranks(progress, heads.sizes))
-        elif plan.recovery == "restart":
-            heads = heads.with_weak_summands_from(self._random_heads(stage, state))
-        progress = replace(progress, phase="start", phase_steps=0, phase_over=False, residuals=[old.reviews[-1]])
-        return self._with_heads(stage, replace(state, progress=progress), heads)
-
-    def _with_fresh_networks(self, stage: Stage, state: State, heads: Heads, plan: Plan) -> State:
-        """Hidden layers find a sharp feature much sooner from small random weights than from a failed fit."""
-        if heads.shape.arch == "tt":
-            heads = heads.truncated(plan.ranks).padded(plan.ranks)
-        model = self._with_heads(stage, state, heads).model
-        cores = [
-            make_core(self.problem, index, core.features, model.shape, self.settings) if index in plan.redrawn else core
-            for index, core in enumerate(model.cores)
-        ]
-        return replace(state, model=self._scaled_to_data(stage, replace(model, cores=cores)), arrays=[])
-
-    def _start_ranks(self, progress: Progress, sizes: list[int]) -> tuple[int, ...]:
-        extra = EXTRA_RANK if self.settings.starts_by_sweeps or progress.stage else 0
-        extra = 0 if self.settings.arch.rank == "auto" else extra
-        return feasible_ranks([1, *(rank + extra for rank in progress.ranks[1:-1]), 1], sizes)
-
-    def _random_heads(self, stage: Stage, state: State) -> Heads:
-        """The smoothest basis function times the identity, plus smooth noise."""
-        progress, shape = state.progress, state.model.shape
-        space = stage.head_space(state.model.cores, progress.feature_cut)
-        if shape.arch == "tt":
-            shape = Shape("tt", self._start_ranks(progress, space.sizes))
-        coefficients = space.noise(shape, np.random.default_rng([self.settings.seed, 3, progress.stage]))
-        if shape.arch == "tt":
-            for axis, part in enumerate(coefficients):
-                part *= 0.3
-                part[0] += shape.identity(axis)
-        return replace(Heads(shape, coefficients).normalised(), log_scale=0.0)
-
-    def _rounded(self, stage: Stage, state: State) -> State:
-        heads = heads_of(state)
-        if heads.shape.arch == "tt" and self.settings.arch.rank != "auto":
-            heads = heads.truncated(state.progress.ranks)
-        return self._with_heads(stage, state, heads.normalised())
-
-    def _trimmed(self, stage: Stage, state: State) -> State:
-        """Without the ranks that the solution does not use, if the residual stays within tol."""
-        heads = heads_of(state)
-        trimmed = self._with_heads(stage, state, heads.truncated(heads.shape.ranks, self.settings.tol / 100))
-        fits = stage.residual.norm(model_jets(stage.residual, trimmed.model)) <= max(
-            2 * state.progress.residual, self.settings.tol / 4
-        )
-        return trimmed if fits else state
-
-    @staticmethod
-    def _with_heads(stage: Stage, state: State, heads: Heads) -> State:
-        space = stage.head_space(state.model.cores, state.progress.feature_cut)
-        return replace(state, model=space.model(heads), arrays=list(heads.coefficients))
-
-    @staticmethod
-    def _scaled_to_data(stage: Stage, model: Model) -> Model:
-        """With the fixed scale at which the operated model has the data's norm."""
-        residual = stage.residual
-        operated = tt.apply(residual.linearised().operator, model_jets(residual, model), residual.channels)
-        log_norm = tt.log_norm(operated)
-        return replace(model, log_scale=model.log_scale - log_norm) if math.isfinite(log_norm) else model
+        if state.progress.moving_hidden_layers:
+            return transitions.after_moving_hidden_layers(stage, state)
+        verdict = review(stage, transitions.trimmed(stage, state))
+        if verdict.plan is None:
+            return verdict.state
+        return transitions.begin_stage(self._stage_at(verdict.plan.resolution), verdict.state, verdict.plan)
 
 
 def _check_lists(problem: Problem, settings: Settings) -> None:

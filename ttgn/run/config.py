@@ -13,6 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ttgn.errors import InputError, located, suggestion
 from ttgn.optim.settings import Settings
+from ttgn.problem.definition import KEYS
 from ttgn.run.problem_file import read_problem_file
 
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
@@ -55,17 +56,6 @@ POSITIVE = (
 )
 # These may differ between the sittings of one run.
 COSMETIC = ("plots", "progress", "problem_file")
-_BUILT_IN_KEYS = (
-    "requires",
-    "space",
-    "time",
-    "parameters",
-    "define",
-    "equation",
-    "conditions",
-    "periodic",
-    "exact",
-)
 
 
 @dataclass
@@ -94,7 +84,7 @@ class RunConfig(Settings):
         own = {key: value for key, value in self.problem.items() if key != "name"}
         if self.problem_file is not None:
             return own
-        options = {key: own.pop(key) for key in list(own) if key not in _BUILT_IN_KEYS}
+        options = {key: own.pop(key) for key in list(own) if key not in KEYS}
         return {"options": options, **own}
 
     def as_dict(self) -> dict[str, Any]:
