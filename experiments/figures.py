@@ -27,7 +27,7 @@ DEFAULT_STEPS = 10
 
 def overrides(sweep: dict[str, Any], protocol: str) -> dict[str, str]:
     own = sweep[protocol]
-    keys = dict(word.split("=") for word in f"{sweep['overrides']} {own.get('overrides', '')}".split())
+    keys = dict(word.split("=") for word in sweep["overrides"].split())
     return keys | {"seed": f"range({own['seeds']})"} | ({"steps": own["steps"]} if "steps" in own else {})
 
 

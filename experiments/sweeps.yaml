@@ -2,7 +2,7 @@
 #   full    the paper's: ten seeds (one for Poisson) at full length
 #   subset  what docs/reproduction.md reports
 #   quick   fewer seeds and steps, for a look at the figures
-# A protocol's `overrides` replace the sweep's, and a protocol that a sweep does not list skips it.
+# A protocol that a sweep does not list skips it.
 # `seconds` is one step's cost on two CPU cores.
 poisson_tt2:
   overrides: problem=poisson preset=paper problem.K=4,8,16,32 arch=tt rank=2
@@ -20,13 +20,13 @@ poisson_tt3:
   overrides: problem=poisson preset=paper problem.K=4,8,16,32 arch=tt rank=3
   seconds: 0.25
   full: {seeds: 1, steps: 1000}
-  subset: {seeds: 1, steps: 200, overrides: "problem.K=8,16"}
+  subset: {seeds: 1, steps: 200}
   quick: {seeds: 1, steps: 30}
 poisson_cp9:
   overrides: problem=poisson preset=paper problem.K=4,8,16,32 arch=cp rank=9
   seconds: 0.6
   full: {seeds: 1, steps: 1000}
-  subset: {seeds: 1, steps: 200, overrides: "problem.K=8,16"}
+  subset: {seeds: 1, steps: 200}
   quick: {seeds: 1, steps: 20}
 heat_gn:
   overrides: problem=heat preset=paper

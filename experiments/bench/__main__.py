@@ -14,6 +14,7 @@ def main() -> None:
     sections = {
         "seeds": accuracy.seeds,
         "process": speed.whole_process,
+        "phases": speed.phases,
         "step": steps.paper_step,
         "scaling": speed.scaling,
         "amen": peers.amen,

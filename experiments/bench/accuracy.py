@@ -29,7 +29,7 @@ def seeds() -> Rows:
 
 def ablation() -> Rows:
     """One ingredient off at a time, without the refinement and recovery that would make up for it."""
-    problems = ["heat"]
+    problems = ["heat", "darcy_quadratic"]
     yield [f"median / worst of {ABLATION_SEEDS} seeds (median steps, of at most {ABLATION_STEPS})", *problems]
     for name, keys in ABLATIONS.items():
         row = [name]

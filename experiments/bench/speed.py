@@ -1,6 +1,9 @@
 """Time and memory of the whole command."""
 
 import tempfile
+from pathlib import Path
+
+import pandas as pd
 
 from experiments.bench.harness import NORMS, TARGET_HEADER, Rows, lu_seconds, run_process, target
 
@@ -16,6 +19,22 @@ def whole_process() -> Rows:
             measured = f"{run.seconds:.1f} s = {run.seconds / unit:.2f} LU, {run.gigabytes:.2f} GB"
             holds = run.seconds <= limit * unit and run.gigabytes <= 2
             yield target(f"{problem}, {label} cache", measured, f"≤ {limit} LU, ≤ 2 GB", holds)
+
+
+def phases() -> Rows:
+    yield ["problem", "training", "set-up", "sweeps", "global steps", "review"]
+    for problem in NORMS:
+        with tempfile.TemporaryDirectory() as folder:
+            total = run_process(f"problem={problem}", cache=folder, folder=Path(folder) / "run").summary[
+                "seconds_train"
+            ]
+            rows = pd.read_csv(Path(folder) / "run" / "history.csv")
+        spent, shares = rows["seconds"].diff(), []
+        for kinds in (["start", "sweeps"], ["head"]):
+            part = spent[rows["phase"].isin(kinds)]
+            shares.append(f"{part.sum() / total:.0%} for {len(part)}")
+        first, last = rows["seconds"].iloc[[0, -1]] / total
+        yield [problem, f"{total:.2f} s", f"{first:.0%}", *shares, f"{1 - last:.0%}"]
 
 
 def scaling() -> Rows:

@@ -59,7 +59,7 @@ def paper_step() -> Rows:
         with numerics():
             trainer, meter = Trainer(problem, config), ErrorMeter(problem.axes, exact, config.error_points)
             state = trainer.initial_state()
-            while state.progress.step < WARM_UP_STEPS and meter(state.model)[1] > PAPER_AFFINE_ERROR:
+            while state.progress.step < WARM_UP_STEPS and (meter(state.model)[1] or 0) > PAPER_AFFINE_ERROR:
                 state = trainer.advance(state)
             stage = trainer.stage(state)
             damping, space = (

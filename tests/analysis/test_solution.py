@@ -105,3 +105,14 @@ def test_the_library_leaves_jax_flags_alone():
     solve = f"import ttgn; ttgn.solve({PROBLEM!r}, steps=1)"
     code = f"import jax; before = dict(jax.config.values); {solve}; assert jax.config.values == before"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_an_exact_solution_written_with_a_step_function_has_an_l2_error_only(tmp_path):
+    problem = {
+        "space": {"x": [-1, 1]},
+        "equation": "diff(u, x) = 4*abs(x)**3",
+        "conditions": [{"where": "x = -1", "holds": "u = -1"}],
+        "exact": "sign(x)*x**4",
+    }
+    summary = ttgn.solve(problem, tol=1e-3, folder=tmp_path).summary
+    assert summary["error_l2"] < 1e-3 and summary["error_h1"] is None

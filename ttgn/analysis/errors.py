@@ -27,11 +27,11 @@ class ErrorMeter:
         self.space = frozenset(index for index, axis in enumerate(axes) if axis.kind == "space")
         coordinates = [axis.physical(nodes) for axis, nodes in zip(axes, self.nodes)]
         self.values = tt.rounded(Fields(coordinates, SpanAlgebra(self.roots), tt.ROUNDOFF).weighted(exact))
-        self.signed = self._signed_exact(exact, coordinates)
+        self.signed = None if _has_jump_in(exact, self.space) else self._signed_exact(exact, coordinates)
         self._tables: dict[int, tuple[object, np.ndarray]] = {}
 
-    def __call__(self, model: Model) -> tuple[float, float]:
-        """The relative L² and H¹ errors."""
+    def __call__(self, model: Model) -> tuple[float, float | None]:
+        """The relative L² error, and the H¹ error unless the exact solution is written with step functions."""
         values, signed = [], []
         for index, (axis, core) in enumerate(zip(self.axes, model.cores)):
             if index not in self._tables or self._tables[index][0] is not core.hidden:
@@ -45,7 +45,7 @@ class ErrorMeter:
         signed[-1] = signed[-1][:, :, :last] + signed[-1][:, :, last:]
         return (
             _relative_distance(Train(values, model.log_scale), self.values),
-            _relative_distance(Train(signed, model.log_scale), self.signed),
+            None if self.signed is None else _relative_distance(Train(signed, model.log_scale), self.signed),
         )
 
     def _signed_exact(self, exact: Expression, coordinates: list[np.ndarray]) -> Train:
@@ -64,6 +64,11 @@ class ErrorMeter:
             for start, stop in zip(places, places[1:])
         ]
         return tt.rounded(Train([core.reshape(len(core), -1, core.shape[-1]) for core in cores], train.log_scale))
+
+
+def _has_jump_in(formula: Expression, axes: frozenset[int]) -> bool:
+    calls = [node for node in ex.nodes(formula) if node.kind == "call" and node.axes & axes]
+    return any(ex.FUNCTIONS[node.value][1] is None for node in calls)
 
 
 def _signed_core(value: tt.Core, slope: tt.Core | None) -> tt.Core:

@@ -86,7 +86,7 @@ def tabulate(
     """`feature_jets` for the host, at any number of points."""
     padded = np.resize(points, -(-len(points) // BATCH) * BATCH).reshape(-1, BATCH)
     # Orders 0 to 2 share a compilation, unless the network is wide enough for the waste to matter.
-    shared = max(order, 2) if features.hidden_count < 5000 else order
+    shared = max(order, 2) if features.hidden_count < 2000 else order
     with jax.enable_x64(True):
         batches = [_compiled_jets(hidden, frame, batch, features=features, order=shared) for batch in padded]
         return np.concatenate([np.asarray(batch) for batch in batches])[: len(points), : order + 1]
