@@ -57,7 +57,8 @@ def test_parameters_are_recovered_from_noisy_measurements():
 
 @pytest.mark.parametrize("core", ["mlp", "legendre"])
 def test_sweeps_with_adapted_ranks_match_finite_elements(core):
-    solution = ttgn.solve("darcy_egsz", "problem.d_xi=3", core=core)
+    # At extreme parameters the error can reach 0.4 of the residual, so tol must be below 2.5e-3 to promise 1e-3.
+    solution = ttgn.solve("darcy_egsz", "problem.d_xi=3", core=core, tol=2e-3)
     assert solution.summary["status"] == "converged" and "sweeps" in solution.summary["choices"]["solver"]
     reference = fem.Darcy(lambda x, y: fem.egsz(x, y, 3))
     assert reference.errors(solution, np.random.default_rng(0).uniform(-1, 1, (5, 3))).max() <= 1e-3
