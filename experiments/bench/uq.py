@@ -1,5 +1,6 @@
 """Parametric problems with no closed form, against finite elements and closed-form Sobol indices."""
 
+import functools
 import tempfile
 import time
 import timeit
@@ -83,12 +84,18 @@ def against_fem() -> Rows:
 
 def many_modes() -> Rows:
     yield TARGET_HEADER
-    runs = {modes: run_process("problem=darcy_egsz", f"problem.d_xi={modes}") for modes in (20, 100)}
-    for modes, run in runs.items():
-        summary = run.summary
+    seconds = []
+    for modes in (20, 50, 100):
+        with tempfile.TemporaryDirectory() as folder:
+            run = run_process("problem=darcy_egsz", f"problem.d_xi={modes}", folder=Path(folder))
+            solution, summary = ttgn.load(folder), run.summary
+        seconds.append(run.seconds)
+        reference = fem.Darcy(functools.partial(fem.egsz, count=modes), cells=32)
+        errors = reference.errors(solution, np.random.default_rng(2).uniform(-1, 1, (20, modes)))
         measured = (
-            f"{summary['status']} at {summary['residual']:.1e}, ranks to {max(summary['ranks'])}; "
-            f"{run.seconds:.0f} s ({run.seconds / runs[20].seconds:.1f}×), {run.gigabytes:.1f} GB"
+            f"{summary['status']} at {summary['residual']:.1e}, ranks to {max(summary['ranks'])}, "
+            f"worst error {errors.max():.1e}; "
+            f"{run.seconds:.0f} s ({run.seconds / seconds[0]:.1f}×), {run.gigabytes:.1f} GB"
         )
         yield target(f"egsz with {modes} modes", measured, "≤ 8 GB", run.gigabytes <= 8)
 
