@@ -8,7 +8,7 @@ import pytest
 
 from ttgn.tensor import train as tt
 from ttgn.tensor.approximation import approximate
-from ttgn.tensor.marginals import expanded_marginals, marginals
+from ttgn.tensor.marginals import expanded_log_norm, expanded_marginals, marginals
 from ttgn.tensor.train import Train
 
 
@@ -52,6 +52,16 @@ def test_rounding_finds_the_ranks_of_the_unfoldings(case):
     np.testing.assert_allclose(full(result), 3 * full(train), atol=1e-11)
 
 
+def test_rounding_large_cores_keeps_the_tensor_and_orthonormal_cores():
+    rng = np.random.default_rng(0)
+    train = Train([rng.normal(size=shape) for shape in [(1, 14, 12), (12, 600, 11), (11, 14, 1)]])
+    assert train.cores[1].size >= tt.RECURSIVE_QR_FROM
+    result = tt.rounded(tt.add(train, train))
+    assert result.ranks == train.ranks
+    np.testing.assert_allclose(full(result), 2 * full(train), atol=1e-11)
+    np.testing.assert_allclose(np.tensordot(*[result.cores[1]] * 2, ((0, 1), (0, 1))), np.eye(11), atol=1e-13)
+
+
 def test_truncation_error_is_that_of_the_dropped_singular_values(case):
     train = tt.add(*case[2:])
     result, spectra = tt.truncate(train, max_ranks=[1] * len(train.ranks))
@@ -72,6 +82,7 @@ def test_operator_application_and_marginals_match_the_full_residual(case):
     residual = paired.sum(axis=tuple(range(1, paired.ndim, 2))) - full(data)
     difference = tt.add(tt.apply(operator, jets, channels), data.times(-1))
     np.testing.assert_allclose(full(difference), residual, atol=1e-9)
+    assert expanded_log_norm(operator, jets, channels, data) == pytest.approx(math.log(np.linalg.norm(residual)))
     for spread, log_norm in (marginals(difference), expanded_marginals(operator, jets, channels, data)):
         assert log_norm == pytest.approx(math.log(np.linalg.norm(residual)))
         for axis, marginal in enumerate(spread):

@@ -21,7 +21,7 @@ from ttgn.problem.fields import Fields, Span, SpanAlgebra, guarded_product
 from ttgn.problem.grid import AxisGrid
 from ttgn.problem.relation import Monomial, Relation
 from ttgn.tensor import train as tt
-from ttgn.tensor.marginals import Marginal, expanded_marginals, marginals
+from ttgn.tensor.marginals import Marginal, expanded_log_norm, expanded_marginals, marginals
 from ttgn.tensor.train import Train
 
 # What a condition weighs beside the equation, once both are scaled to unit size.
@@ -99,7 +99,8 @@ class Residual:
         """The relative residual, and how its square spreads over the rows of each axis."""
         term = self.linearised(jets)
         if max(p * r for p, r in zip(term.operator.ranks, jets.ranks)) > EXPANDED_FROM_BOND:
-            spread, log_norm = expanded_marginals(term.operator, jets, self.channels, term.data)
+            parts = term.operator, jets, self.channels, term.data
+            spread, log_norm = expanded_marginals(*parts) if with_marginals else ([], expanded_log_norm(*parts))
             if log_norm > math.log(EXPANDED_ABOVE):
                 return math.exp(log_norm), spread
         difference = tt.add(tt.apply(term.operator, jets, self.channels), term.data.times(-1))

@@ -34,16 +34,28 @@ def expanded_marginals(
 
     Far cheaper at high rank, but blind to a difference below 1e-7 of the data.
     """
-    # Only the product of the two scales is moderate in high dimension.
-    operator = Train(operator.cores, operator.log_scale + jets.log_scale - data.log_scale)
-    model = [(_by_node(w, count), _by_node(x, count)) for w, x, count in zip(operator.balanced(), jets.cores, channels)]
-    source = [(_by_node(core, 1), np.ones((core.shape[1], 1, 1, 1))) for core in data.cores]
+    model, source = _layers(operator, jets, channels, data)
     total = [
         square - mixed - mixed.T + constant
         for square, mixed, constant in zip(_pair(model, model), _pair(model, source), _pair(source, source))
     ]
     square_norm = max(float(np.trace(total[-1])), np.finfo(float).eps)
     return [marginal / square_norm for marginal in total], data.log_scale + math.log(square_norm) / 2
+
+
+def expanded_log_norm(operator: Train, jets: Train, channels: Sequence[int], data: Train) -> float:
+    """The log norm of `expanded_marginals` alone, at a third of the cost."""
+    model, source = _layers(operator, jets, channels, data)
+    square_norm = _inner(model, model) - 2 * _inner(model, source) + _inner(source, source)
+    return data.log_scale + math.log(max(square_norm, np.finfo(float).eps)) / 2
+
+
+def _layers(operator: Train, jets: Train, channels: Sequence[int], data: Train) -> tuple[list[_Layer], list[_Layer]]:
+    """The operated model and the data, both without the data's scale."""
+    # Only the product of the two scales is moderate in high dimension.
+    operator = Train(operator.cores, operator.log_scale + jets.log_scale - data.log_scale)
+    model = [(_by_node(w, count), _by_node(x, count)) for w, x, count in zip(operator.balanced(), jets.cores, channels)]
+    return model, [(_by_node(core, 1), np.ones((core.shape[1], 1, 1, 1))) for core in data.cores]
 
 
 def _by_node(core: Core, channels: int) -> Float[np.ndarray, "node channel left right"]:
@@ -73,6 +85,13 @@ def _close(half: Float[np.ndarray, "node p*a z"], layer: _Layer) -> Float[np.nda
     inner = w.swapaxes(2, 3) @ half.reshape(nodes, 1, p, -1)
     closed = np.tensordot(x, inner.reshape(nodes, channels, q, a, -1), ((0, 1, 2), (0, 1, 3)))
     return closed.transpose(1, 0, 2).reshape(q * b, -1)
+
+
+def _inner(tops: list[_Layer], bottoms: list[_Layer]) -> float:
+    left = np.ones((1, 1))
+    for top, bottom in zip(tops, bottoms):
+        left = _close(_times_layer(left, bottom), top)
+    return float(left[0, 0])
 
 
 def _pair(tops: list[_Layer], bottoms: list[_Layer]) -> list[Marginal]:
