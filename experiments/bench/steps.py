@@ -1,27 +1,31 @@
 """One step of preset=paper under each linear solver, and what a step spends its time on."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 
 from experiments.bench.harness import TARGET_HEADER, Rows, history, target
 from ttgn.analysis.errors import ErrorMeter
-from ttgn.optim import networks, system
+from ttgn.model.model import Model
+from ttgn.optim import networks
+from ttgn.optim.dense import compressed_system
 from ttgn.optim.state import State
 from ttgn.optim.step_control import logarithmic_search
 from ttgn.optim.trainer import Trainer
-from ttgn.optim.weight_space import WeightSpace, factor_kernels
+from ttgn.optim.weight_space import WeightSpace, explicit_parts, factor_kernels
 from ttgn.problem.definition import read_problem
 from ttgn.run.api import make_config
 from ttgn.run.runtime import numerics
-from ttgn.tensor.compiled import compile_seconds, compiled
+from ttgn.tensor.compiled import compile_seconds
 
 PAPER_AFFINE_ERROR = 9e-6
-# The solvers are compared after this many steps, when the error is near 1e-4 and the system at its hardest.
-WARM_UP_STEPS = 40
+# Steps are timed after this many, when the tangent kernels have grown to their full rank.
+EARLY_STEP, LATE_STEP = 5, 40
 
 
 def timed(action: Callable[[], Any]) -> tuple[Any, float]:
@@ -31,13 +35,7 @@ def timed(action: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start - (compile_seconds() - compiling)
 
 
-@compiled
-def _energy(blocks: Any, stacks: Any, weights: Any, change: Any) -> jax.Array:
-    outputs, moved = jax.jvp(lambda w: networks.outputs(stacks, w), (weights,), (change,))
-    return system.dot(moved, system.apply_gram(system.sites(blocks, outputs), moved))
-
-
-def _step(space: WeightSpace, state: State, damping: float) -> tuple[Any, dict[str, float]]:
+def _step(space: WeightSpace, state: State, damping: float) -> tuple[Model, dict[str, float]]:
     """The direction in the shape of a model, and the seconds of each phase."""
     weights, stacking = timed(lambda: space.weights(state.model))
     direction, solving = timed(lambda: space.direction(weights, damping, state.progress.damping_floor * space.strict))
@@ -50,46 +48,79 @@ def _step(space: WeightSpace, state: State, damping: float) -> tuple[Any, dict[s
     return networks.with_weights(space.layout, state.model, direction.change), phases
 
 
+class ExplicitSystem:
+    """Υ, ρ_c and every C_s at one model. A step δθ is known by the change C δθ of the outputs."""
+
+    def __init__(self, dense: WeightSpace, model: Model) -> None:
+        weights = dense.weights(model)
+        outputs, to_rows, sensitivities = zip(*map(explicit_parts, dense.stacks, weights))
+        gramian, residuals = compressed_system(dense.blocks, outputs, to_rows)
+        self.layout, self.sensitivities = dense.layout, list(map(np.asarray, sensitivities))
+        self.gramian, self.residual = np.asarray(gramian), np.concatenate(residuals)
+
+    def change(self, step: Model) -> np.ndarray:
+        parts = zip(self.sensitivities, networks.stack_weights(self.layout, step))
+        return np.concatenate([c @ np.concatenate(list(map(np.ravel, jax.tree.leaves(w)))) for c, w in parts])
+
+    def stable_change(self, damping: float) -> np.ndarray:
+        """From C_sᵀ = QR and a symmetric solve at N_eff: nothing is truncated, and K is never formed."""
+        roots = [np.linalg.qr(c.T, mode="r") for c in self.sensitivities]
+        borders = np.cumsum(list(map(len, roots)))[:-1]
+
+        def times(blocks: list[np.ndarray], array: np.ndarray) -> np.ndarray:
+            return np.concatenate([block @ part for block, part in zip(blocks, np.split(array, borders))])
+
+        matrix = times(roots, times(roots, self.gramian).T) + damping * np.eye(len(self.gramian))
+        solution = scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), times(roots, self.residual))
+        return times([root.T for root in roots], solution)
+
+    def gap(self, change: np.ndarray, reference: np.ndarray) -> float:
+        """Relative, in the Gauss-Newton norm."""
+        difference = change - reference
+        return math.sqrt(abs(difference @ self.gramian @ difference) / (reference @ self.gramian @ reference))
+
+
+def _compare(name: str) -> Generator[list[str], None, tuple[int, float]]:
+    """Also returns a number of steps that did not pass the paper's affine error, and a dense step's seconds."""
+    config = make_config(problem=name, preset="paper")
+    problem, exact = read_problem(config.definition)
+    assert exact is not None
+    with numerics():
+        trainer, meter = Trainer(problem, config), ErrorMeter(problem.axes, exact, config.error_points)
+        state = trainer.initial_state()
+        stage = trainer.stage(state)
+        damping = config.optimizer.damping * stage.residual.relative_loss_factor
+        dense = WeightSpace(stage.residual, state.model, "dense")
+    for step in (EARLY_STEP, LATE_STEP):
+        with numerics():
+            while state.progress.step < step and (meter(state.model)[1] or 0) > PAPER_AFFINE_ERROR:
+                state = trainer.advance(state)
+            tries = [_step(stage.weight_space(state.model), state, damping) for _ in range(3)]
+            ours, phases = min(tries, key=lambda result: sum(result[1].values()))
+        with numerics(all_blas_threads=True):
+            theirs, dense_phases = _step(dense, state, damping)
+            explicit = ExplicitSystem(dense, state.model)
+            changes = explicit.change(ours), explicit.change(theirs)
+        place, fast, slow = f"{name}, step {state.progress.step}", sum(phases.values()), sum(dense_phases.values())
+        measured, gap = f"{fast:.2f} s against {slow:.1f} s: {slow / fast:.0f}×", explicit.gap(*changes)
+        yield target(f"{place}: reduced against dense", measured, "≥ 15×", slow >= 15 * fast)
+        yield target(f"{place}: gap between their steps", f"{gap:.0e}", "≤ 1e-5", gap <= 1e-5)
+    stable = explicit.stable_change(damping)
+    gaps = "reduced {:.0e}, dense {:.0e}".format(*(explicit.gap(change, stable) for change in changes))
+    yield [f"{place}: gaps to a stable solve at N_eff", gaps, "", ""]
+    yield [f"{place}: shares of a reduced step", ", ".join(f"{k} {v / fast:.0%}" for k, v in phases.items()), "", ""]
+    return state.progress.step, slow
+
+
 def paper_step() -> Rows:
     yield TARGET_HEADER
-    for name in ("darcy_quadratic", "darcy_affine"):
-        config = make_config(problem=name, preset="paper")
-        problem, exact = read_problem(config.definition)
-        assert exact is not None
-        with numerics():
-            trainer, meter = Trainer(problem, config), ErrorMeter(problem.axes, exact, config.error_points)
-            state = trainer.initial_state()
-            while state.progress.step < WARM_UP_STEPS and (meter(state.model)[1] or 0) > PAPER_AFFINE_ERROR:
-                state = trainer.advance(state)
-            stage = trainer.stage(state)
-            damping, space = (
-                config.optimizer.damping * stage.residual.relative_loss_factor,
-                stage.weight_space(state.model),
-            )
-            ours, phases = min((_step(space, state, damping) for _ in range(3)), key=lambda r: sum(r[1].values()))
-        with numerics(all_blas_threads=True):
-            theirs, dense_phases = _step(WeightSpace(stage.residual, state.model, "dense"), state, damping)
-            first, second = (networks.stack_weights(space.layout, change) for change in (ours, theirs))
-            arguments = space.blocks, space.stacks, space.weights(state.model)
-            gap = float(
-                np.sqrt(
-                    abs(_energy(*arguments, jax.tree.map(np.subtract, first, second))) / _energy(*arguments, second)
-                )
-            )
-        fast, slow = sum(phases.values()), sum(dense_phases.values())
-        yield target(
-            f"{name}: one step, reduced against dense",
-            f"{fast:.2f} s against {slow:.1f} s: {slow / fast:.0f}×",
-            "≥ 15×",
-            slow >= 15 * fast,
-        )
-        yield target(f"{name}: their difference in the Gauss-Newton norm", f"{gap:.1e}", "≤ 1e-5", gap <= 1e-5)
-        yield [f"{name}: shares of a reduced step", ", ".join(f"{k} {v / fast:.0%}" for k, v in phases.items()), "", ""]
+    yield from _compare("darcy_quadratic")
+    steps, slow = yield from _compare("darcy_affine")
     default = history("problem=darcy_affine")
     seconds = default["seconds"][default["error_h1"] <= PAPER_AFFINE_ERROR].iloc[0]
-    # Both solvers take the same steps, so the dense one needs at least as many as were taken above.
-    bound = state.progress.step * slow
-    measured = f"{seconds:.1f} s against at least {state.progress.step} × {slow:.1f} s: ≥ {bound / seconds:.0f}×"
+    # The dense solver aims at the same steps, so it needs at least as many as were taken above.
+    bound = steps * slow
+    measured = f"{seconds:.1f} s against at least {steps} × {slow:.1f} s: ≥ {bound / seconds:.0f}×"
     yield target(
         "darcy_affine: time to the paper's error, defaults against dense", measured, "≥ 100×", bound >= 100 * seconds
     )
