@@ -21,7 +21,7 @@ LABELS = {
     "subset": "fewer seeds and runs than the paper",
     "quick": "QUICK PROTOCOL: few seeds, runs cut short",
 }
-COMPILE_SECONDS = 15
+COMPILE_SECONDS = 30
 DEFAULT_STEPS = 10
 
 
