@@ -85,7 +85,7 @@ def against_fem() -> Rows:
 def many_modes() -> Rows:
     yield TARGET_HEADER
     seconds = []
-    for modes in (20, 50, 100):
+    for modes in (20, 100):
         with tempfile.TemporaryDirectory() as folder:
             run = run_process("problem=darcy_egsz", f"problem.d_xi={modes}", folder=Path(folder))
             solution, summary = ttgn.load(folder), run.summary

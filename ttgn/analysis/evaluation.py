@@ -59,13 +59,18 @@ def multiply_cores(
 ) -> Float[Array, "point rank"]:
     """The product of the cores at each point, as a row of the last bond's size."""
 
-    def step(rows: Array, inputs: tuple[CoreStack, Array]) -> tuple[Array, None]:
-        core, coordinates = inputs
+    def matrices(core: CoreStack, coordinates: Array) -> Float[Array, "point left right"]:
         reference = (coordinates - core.interval[0]) / core.interval[1]
         table = feature_jets(core.hidden, core.frame, reference, features=core.features, order=0)[:, 0]
-        return (rows[:, :, None] * jnp.tensordot(table, core.head, 1)).sum(axis=1), None
+        return jnp.tensordot(table, core.head, 1)
+
+    def step(rows: Array, inputs: tuple[CoreStack, Array]) -> tuple[Array, None]:
+        return (rows[:, :, None] * (inputs[1] if at_once else matrices(*inputs))).sum(axis=1), None
 
     columns = jnp.split(points.T, np.cumsum([len(stack.head) for stack in stacks])[:-1]) if stacks else []
+    # For one point a scan would spend its time slicing the heads. For many, it bounds the memory.
+    at_once = len(points) == 1
+    inputs = [(s, jax.vmap(matrices)(s, c) if at_once else c) for s, c in zip(stacks, columns)]
     start = jnp.ones((len(points), 1))
-    rows, _ = scan_stacks(step, lambda r, s: resize(r, (len(r), s[0].head.shape[2])), start, list(zip(stacks, columns)))
+    rows, _ = scan_stacks(step, lambda r, s: resize(r, (len(r), s[0].head.shape[2])), start, inputs)
     return rows[:, :rank]
