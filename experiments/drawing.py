@@ -102,6 +102,7 @@ def draw_defaults(canvas: Canvas) -> None:
         draw_curves(axes, groups, "seconds", norm)
         axes.axhline(published["gn"], color="grey", linestyle=":", label="the paper's final median")
         axes.set(xscale="log", title=name)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.legend(fontsize=7, loc="lower right")
     canvas.save(figure)
 

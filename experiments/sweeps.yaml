@@ -27,7 +27,7 @@ poisson_cp9:
   seconds: 0.9
   full: {seeds: 1, steps: 1000}
   subset: {seeds: 1, steps: 200}
-  quick: {seeds: 1, steps: 20}
+  quick: {seeds: 1, steps: 40}
 heat_gn:
   overrides: problem=heat preset=paper
   seconds: 0.25
