@@ -22,6 +22,7 @@ from ttgn.problem.definition import read_problem
 from ttgn.run.api import make_config
 from ttgn.run.runtime import numerics
 from ttgn.tensor.compiled import compile_seconds
+from ttgn.tensor.train import triangular_factor
 
 PAPER_AFFINE_ERROR = 9e-6
 # Steps are timed after this many, when the tangent kernels have grown to their full rank.
@@ -64,7 +65,7 @@ class ExplicitSystem:
 
     def stable_change(self, damping: float) -> np.ndarray:
         """From C_sᵀ = QR and a symmetric solve at N_eff: nothing is truncated, and K is never formed."""
-        roots = [np.linalg.qr(c.T, mode="r") for c in self.sensitivities]
+        roots = [triangular_factor(c.T) for c in self.sensitivities]
         borders = np.cumsum(list(map(len, roots)))[:-1]
 
         def times(blocks: list[np.ndarray], array: np.ndarray) -> np.ndarray:

@@ -128,7 +128,7 @@ def _qr(matrix: Float[np.ndarray, "row column"]) -> tuple[np.ndarray, np.ndarray
     if not _is_large_and_tall(matrix):
         return np.linalg.qr(matrix)
     reflectors, blocks, _ = lapack.dgeqrt(min(32, matrix.shape[1]), matrix)
-    basis, _ = lapack.dgemqrt(reflectors, blocks, np.eye(*matrix.shape, order="F"), overwrite_c=True)
+    basis, _ = lapack.dgemqrt(reflectors, blocks, np.eye(len(matrix), matrix.shape[1], order="F"), overwrite_c=True)
     return basis, np.triu(reflectors[: matrix.shape[1]])
 
 
