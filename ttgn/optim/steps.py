@@ -93,7 +93,8 @@ def _head_step(stage: Stage, state: State) -> tuple[State, float, int]:
     heads, solver = heads_of(state), stage.settings.optimizer.solver
     space = stage.head_space(state.model.cores, state.progress.feature_cut)
     # Roundoff in the gradient moves the gauge by 1e-16 / floor, and the square of that spoils the step.
-    least = GAUGE_FLOOR / math.sqrt(max(state.progress.residual, 1e-14))
+    # A lone core has no gauge, and the floor would only slow it down.
+    least = GAUGE_FLOOR / math.sqrt(max(state.progress.residual, 1e-14)) if len(heads.coefficients) > 1 else 0.0
     moved, state, residual = _damped(
         stage, state, lambda damping, floor: space.line(heads, solver, damping, max(floor, least))
     )
