@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.linalg
+from jax.flatten_util import ravel_pytree
 
 from experiments.bench.harness import TARGET_HEADER, Rows, history, target
 from ttgn.analysis.errors import ErrorMeter
@@ -25,7 +26,7 @@ from ttgn.tensor.compiled import compile_seconds
 from ttgn.tensor.train import triangular_factor
 
 PAPER_AFFINE_ERROR = 9e-6
-# Steps are timed after this many, when the tangent kernels have grown to their full rank.
+# The solvers are compared after so many steps: far from the solution, and near it, where the system is hardest.
 EARLY_STEP, LATE_STEP = 5, 40
 
 
@@ -61,7 +62,7 @@ class ExplicitSystem:
 
     def change(self, step: Model) -> np.ndarray:
         parts = zip(self.sensitivities, networks.stack_weights(self.layout, step))
-        return np.concatenate([c @ np.concatenate(list(map(np.ravel, jax.tree.leaves(w)))) for c, w in parts])
+        return np.concatenate([c @ np.asarray(ravel_pytree(w)[0]) for c, w in parts])
 
     def stable_change(self, damping: float) -> np.ndarray:
         """From C_sᵀ = QR and a symmetric solve at N_eff: nothing is truncated, and K is never formed."""
