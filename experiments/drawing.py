@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 import ttgn
 from ttgn.analysis.slices import take_slice
 from ttgn.problem.definition import read_problem
+from ttgn.report.curves import draw_curves, draw_panels
+from ttgn.report.figures import colour_map, panels, save
+from ttgn.report.groups import Group, Run, read_runs
 from ttgn.run.config import from_dict
-from ttgn.run.curves import draw_curves, draw_panels
-from ttgn.run.figures import colour_map, panels, save
-from ttgn.run.folder import RunFolder
-from ttgn.run.groups import Group, Run, read_runs
+from ttgn.store.folder import RunFolder
 
 # Each problem's title, its norm, and the paper's median error with Gauss-Newton and with Adam.
 PROBLEMS = {

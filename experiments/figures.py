@@ -12,8 +12,8 @@ from typing import Any
 import yaml
 
 from experiments.drawing import FIGURES, Canvas
-from ttgn.run.cli import run_command
-from ttgn.run.folder import FINISHED, RunFolder
+from ttgn.cli.main import run_command
+from ttgn.store.folder import FINISHED, RunFolder
 
 SWEEPS: dict[str, dict[str, Any]] = yaml.safe_load(Path(__file__).with_name("sweeps.yaml").read_text())
 LABELS = {

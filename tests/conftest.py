@@ -19,7 +19,7 @@ def float64():
 @pytest.fixture
 def ttgn_command(capsys):
     """Run the command line in this process: (exit status, standard output, standard error)."""
-    from ttgn.run.cli import run_command
+    from ttgn.cli.main import run_command
 
     def run(*arguments):
         status = run_command([str(argument) for argument in arguments])

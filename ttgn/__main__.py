@@ -1,3 +1,3 @@
-from ttgn.run.cli import main
+from ttgn.cli.main import main
 
 main()

@@ -2,8 +2,8 @@
 
 import argparse
 
+from ttgn.report.tables import markdown
 from ttgn.run.runtime import configure_process
-from ttgn.run.tables import markdown
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 import ttgn
 from experiments.bench.harness import NORMS, OUTPUT, ROOT, TARGET_HEADER, Rows, history, target
-from ttgn.run.figures import panels, save
+from ttgn.report.figures import panels, save
 
 ABLATION_STEPS, ABLATION_SEEDS = 30, 3
 ABLATIONS = {

@@ -11,17 +11,17 @@ import scipy.linalg
 from jax.flatten_util import ravel_pytree
 
 from experiments.bench.harness import TARGET_HEADER, Rows, history, target
+from ttgn.adapt.strong.state import State
+from ttgn.adapt.strong.trainer import Trainer
 from ttgn.analysis.errors import ErrorMeter
 from ttgn.model.model import Model
-from ttgn.optim import networks
-from ttgn.optim.dense import compressed_system
-from ttgn.optim.state import State
-from ttgn.optim.step_control import logarithmic_search
-from ttgn.optim.trainer import Trainer
-from ttgn.optim.weight_space import WeightSpace, explicit_parts, factor_kernels
 from ttgn.problem.definition import read_problem
 from ttgn.run.api import make_config
 from ttgn.run.runtime import numerics
+from ttgn.solvers.gauss_newton import networks
+from ttgn.solvers.gauss_newton.dense import compressed_system
+from ttgn.solvers.gauss_newton.step_control import logarithmic_search
+from ttgn.solvers.gauss_newton.weight_space import WeightSpace, explicit_parts, factor_kernels
 from ttgn.tensor.compiled import compile_seconds
 from ttgn.tensor.train import triangular_factor
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from ttgn.optim.resolution import make_residual
+from ttgn.adapt.strong.resolution import make_residual
+from ttgn.forms.fields import Fields, SpanAlgebra
 from ttgn.problem import expression as ex
 from ttgn.problem.definition import read_problem
 from ttgn.problem.domain import Axis
-from ttgn.problem.fields import Fields, SpanAlgebra
 from ttgn.run.api import make_config
 
 BOX = {"space": {"x": [0.1, 0.9], "y": [1, 2]}, "time": {"t": [0, 1]}, "equation": "u = 1"}

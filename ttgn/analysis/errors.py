@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ttgn.forms.fields import Fields, SpanAlgebra
 from ttgn.model.model import Model
 from ttgn.problem import expression as ex
 from ttgn.problem.domain import Axis
 from ttgn.problem.expression import Expression
-from ttgn.problem.fields import Fields, SpanAlgebra
 from ttgn.tensor import train as tt
 from ttgn.tensor.train import Train
 

@@ -9,9 +9,10 @@ from jaxtyping import Float
 from ttgn.model.features import Features, Frame, Hidden, tabulate
 from ttgn.model.legendre import Legendre
 from ttgn.model.mlp import MLP
+from ttgn.model.spline import Spline
 from ttgn.tensor.train import Train
 
-KINDS: dict[str, type] = {"mlp": MLP, "legendre": Legendre}
+KINDS: dict[str, type] = {"mlp": MLP, "legendre": Legendre, "spline": Spline}
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The command line, run folders, reports and plots. Only this package knows Hydra and files."""
+"""One run, from its keys to its solution."""

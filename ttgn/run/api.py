@@ -10,7 +10,7 @@ from ttgn.analysis.solution import Solution
 from ttgn.errors import RunError
 from ttgn.run import job
 from ttgn.run.config import RunConfig, compose, resolve
-from ttgn.run.folder import RunFolder
+from ttgn.store.folder import RunFolder
 
 
 def solve(

@@ -12,9 +12,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ttgn.errors import InputError, located, suggestion
-from ttgn.optim.settings import Settings
 from ttgn.problem.definition import KEYS
-from ttgn.run.problem_file import read_problem_file
+from ttgn.settings import Settings
+from ttgn.store.problem_file import read_problem_file
 
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
 _PACKAGE = Path(__file__).resolve().parents[1]

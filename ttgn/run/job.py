@@ -15,17 +15,17 @@ from numpy.linalg import LinAlgError
 from tqdm import tqdm
 
 import ttgn
+from ttgn.adapt.strong.state import State
+from ttgn.adapt.strong.trainer import Outcome, Trainer
 from ttgn.analysis.errors import ErrorMeter
 from ttgn.analysis.solution import Solution
 from ttgn.errors import InputError, RunError, located
 from ttgn.model.model import Model
-from ttgn.optim.state import State
-from ttgn.optim.trainer import Outcome, Trainer
 from ttgn.problem.definition import read_problem, warnings_about
-from ttgn.run import archive
 from ttgn.run.config import RunConfig, differences, from_dict
-from ttgn.run.folder import FINISHED, FORMAT_VERSION, RunFolder, atomic, write_json
 from ttgn.run.runtime import deferred_signals, numerics
+from ttgn.store import archive
+from ttgn.store.folder import FINISHED, FORMAT_VERSION, RunFolder, atomic, write_json
 from ttgn.tensor.compiled import compile_seconds
 
 CHECKPOINT_SECONDS = 5.0
@@ -123,7 +123,7 @@ class _Job:
             self.meter = ErrorMeter(self.problem.axes, self.exact, config.error_points)
         if folder and config.plots:
             # Matplotlib loads while compiled code runs.
-            threading.Thread(target=importlib.import_module, args=["ttgn.run.plots"]).start()
+            threading.Thread(target=importlib.import_module, args=["ttgn.report.plots"]).start()
         with deferred_signals() as signals:
             if folder:
                 folder.write_config(config.as_dict())
@@ -222,7 +222,7 @@ class _Job:
             with atomic(self.folder.model) as file:
                 archive.write_model(file, model, self.config.as_dict())
             if self.config.plots and status != "interrupted":
-                from ttgn.run.plots import draw_run
+                from ttgn.report.plots import draw_run
 
                 draw_run(self.folder, solution, self.exact, self.config)
             write_json(self.folder.summary, summary)

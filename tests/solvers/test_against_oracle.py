@@ -1,0 +1,137 @@
+"""The compressed loss, gradient, Gauss-Newton matrix and steps equal those of the brute-force Jacobian."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from scipy.linalg import block_diag
+
+from tests import oracle
+from ttgn.adapt.strong.trainer import Trainer
+from ttgn.problem.definition import read_problem
+from ttgn.run.api import make_config
+from ttgn.solvers.gauss_newton import cost, dense, networks, system
+from ttgn.solvers.gauss_newton.weight_space import WeightSpace, explicit_parts
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+TINY = {
+    "poisson": ["problem=poisson", "problem.d=3", "problem.K=2"],
+    "heat": ["problem=heat", "problem.d=2"],
+    "darcy_affine": ["problem=darcy_affine", "problem.d=2", "problem.d_xi=2"],
+    "darcy_quadratic": ["problem=darcy_quadratic", "problem.d=2", "problem.d_xi=2"],
+    "nonlinear": [
+        {
+            "space": {"x": [-1, 2]},
+            "time": {"t": [0, 0.5]},
+            "equation": "diff(u, t) + x*u*diff(u, x) + u**3 = u**2 + sin(x*t)",
+            "conditions": [{"where": "x = 2", "holds": "dn(u) + u**2 = t"}, {"where": "t = 0", "holds": "u = cos(x)"}],
+        }
+    ],
+    "every_condition": [
+        {
+            "space": {"x": [1, 3], "y": [0, 1]},
+            "equation": "diff(u, x, 4) + y*diff(diff(u, x), y) - laplace(u) = 1",
+            "periodic": ["y"],
+            "conditions": [
+                {"where": "x = 1", "holds": "dn(u) + 2*u = y"},
+                {"where": "x = 1", "holds": "diff(u, x, 2) = 0"},
+                {"where": "boundary", "holds": "dn(u) = 1"},
+            ],
+        }
+    ],
+}
+PAPER_CASES = [(name, arch, core) for name in list(TINY)[:4] for arch in ("tt", "cp") for core in ("mlp", "legendre")]
+DAMPING = 1e-3
+
+
+def flat(model):
+    return np.asarray(ravel_pytree([(core.hidden, core.head) for core in model.cores])[0])
+
+
+def set_up(name, arch, core, *overrides):
+    """A random model, its training residual, and the oracle's residual and Jacobian on the same scale."""
+    size = ["core.widths=[3,2]"] if core == "mlp" else ["core.size=5"]
+    keys = ["rank=2", "grid=random", "grid.nodes=3", "scaling=false", "optimizer.weights=all", "optimizer.start=random"]
+    config = make_config(*TINY[name], f"arch={arch}", f"core={core}", *size, *keys, *overrides)
+    trainer = Trainer(read_problem(config.definition)[0], config)
+    state = trainer.initial_state()
+    model, residual = state.model, trainer.stage(state).residual
+    vector, jacobian = oracle.residual_and_jacobian(
+        name,
+        [(core.hidden, core.head) for core in model.cores],
+        arch,
+        np.exp(model.log_scale),
+        [(part.nodes, part.weights) for part in residual.grid],
+        jnp.sin if config.core.activation == "sin" else jnp.tanh,
+    )
+    return model, residual, vector / np.exp(residual.log_data_norm), jacobian / np.exp(residual.log_data_norm)
+
+
+def assert_close(found, expected, tolerance=1e-10):
+    assert np.linalg.norm(found - expected) <= tolerance * np.linalg.norm(expected)
+
+
+def assert_same_step(space, model, vector, jacobian, tolerance=1e-8):
+    matrix = jacobian.T @ jacobian
+    step = np.linalg.solve(matrix + DAMPING * np.eye(len(matrix)), jacobian.T @ vector)
+    direction = space.direction(space.weights(model), DAMPING, 0.0)
+    found = flat(networks.with_weights(space.layout, model, direction.change))
+    assert_close(jacobian @ found, jacobian @ step, tolerance)
+    assert_close(found, step, 1000 * tolerance)
+    assert_close(
+        [direction.slope, direction.curvature],
+        np.array([vector @ jacobian @ step, step @ matrix @ step]),
+        10 * tolerance,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "arch", "core"),
+    [*PAPER_CASES, ("nonlinear", "tt", "mlp"), ("nonlinear", "cp", "legendre"), ("every_condition", "tt", "mlp")],
+)
+def test_loss_gradient_matrix_and_both_steps_equal_brute_force(name, arch, core):
+    model, residual, vector, jacobian = set_up(name, arch, core)
+    reduced, explicit = (WeightSpace(residual, model, solver) for solver in ("reduced", "dense"))
+    weights = reduced.weights(model)
+    assert_close(reduced.loss(model, weights), vector @ vector / 2)
+
+    @jax.jit
+    def stacked_parts(probe):
+        outputs, push = jax.linearize(lambda w: networks.outputs(reduced.stacks, w), weights)
+        pull = jax.linear_transpose(push, weights)
+        at = system.sites(reduced.blocks, outputs)
+        products = pull(system.apply_gram(at, push(probe)))[0]
+        return system.exact_loss(reduced.blocks, outputs), pull(system.gradient(reduced.blocks, at))[0], products
+
+    exact_loss, *parts = stacked_parts(jax.tree.map(lambda w: np.sin(100 * np.asarray(w)), weights))
+    gradient, product = (flat(networks.with_weights(reduced.layout, model, part)) for part in parts)
+    assert_close(exact_loss, vector @ vector / 2)
+    assert_close(gradient, jacobian.T @ vector)
+    assert_close(product, jacobian.T @ jacobian @ np.sin(100 * flat(model)))
+
+    outputs, to_rows, sensitivities = zip(*map(explicit_parts, explicit.stacks, explicit.weights(model)))
+    gramian, compressed = dense.compressed_system(explicit.blocks, outputs, to_rows)
+    # The engine flattens a core's head before its hidden layers.
+    columns = block_diag(*(np.roll(c, -own.head.size, axis=1) for c, own in zip(sensitivities, model.cores)))
+    assert_close(columns.T @ np.concatenate(compressed), jacobian.T @ vector)
+    assert_close(columns.T @ np.asarray(gramian) @ columns, jacobian.T @ jacobian)
+
+    assert_same_step(reduced, model, vector, jacobian)
+    assert_same_step(explicit, model, vector, jacobian)
+
+
+@pytest.mark.parametrize("preconditioner", ["stand_in", "blocks"])
+def test_iterated_steps_equal_brute_force_across_padded_stacks(preconditioner, monkeypatch):
+    monkeypatch.setattr(cost, "best_preconditioner", lambda extents: preconditioner)
+    monkeypatch.setattr("ttgn.solvers.gauss_newton.layout.partition", lambda *_: [range(0, 2), range(2, 4)])
+    model, residual, vector, jacobian = set_up("darcy_affine", "tt", "mlp", "rank=[2,3,2]", "core.activation=sin")
+    assert_same_step(WeightSpace(residual, model, "reduced", strict=True), model, vector, jacobian, 1e-5)
+
+
+def test_adam_differentiates_the_same_loss():
+    model, residual, vector, jacobian = set_up("heat", "tt", "mlp")
+    space = WeightSpace(residual, model, "adam")
+    loss = jax.jit(jax.grad(lambda w: system.expanded_loss(space.blocks, networks.outputs(space.stacks, w))))
+    assert_close(flat(networks.with_weights(space.layout, model, loss(space.weights(model)))), jacobian.T @ vector)

@@ -1,0 +1,155 @@
+"""The `ttgn` command: subcommands by argparse, and everything else through Hydra."""
+
+import argparse
+import contextlib
+import gc
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import ttgn
+from ttgn.errors import InputError, RunError, suggestion
+
+FINISHED, FAILED, BAD_INPUT = 0, 1, 2
+COMMANDS = ("check", "resume", "eval", "stats", "report")
+
+
+def main() -> NoReturn:
+    # Imports and tracing make many long-lived objects. Collecting rarely, and not at exit, saves a second.
+    gc.set_threshold(200_000)
+    status = run_command(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
+
+
+def run_command(arguments: Sequence[str]) -> int:
+    """The exit status of `ttgn` with these arguments."""
+    try:
+        if list(arguments) == ["--version"]:
+            print(f"ttgn {ttgn.__version__}")
+            return FINISHED
+        if arguments and arguments[0] in COMMANDS:
+            options = _parser().parse_args(arguments)
+            return options.action(options)
+        if arguments and "=" not in arguments[0] and not arguments[0].startswith(("-", "~")):
+            if arguments[0].endswith((".yaml", ".yml")):
+                raise InputError(f"to solve a problem file, write ttgn problem_file={arguments[0]}")
+            raise InputError(f"unknown command '{arguments[0]}'; {suggestion(arguments[0], COMMANDS)}")
+        from ttgn.cli.launch import launch
+
+        return FINISHED if launch(arguments) else FAILED
+    except (InputError, RunError) as error:
+        print(f"ttgn: error: {error}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except KeyboardInterrupt:
+        print(
+            "ttgn: interrupted; the same command or 'ttgn resume' goes on from the last checkpoint",
+            file=sys.stderr,
+        )
+        return FAILED
+    except BrokenPipeError:
+        with contextlib.suppress(OSError):  # As in `ttgn eval ... | head`: stay quiet at exit too.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FINISHED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="ttgn")
+    commands = parser.add_subparsers(required=True)
+    check = commands.add_parser("check", description="Show how a problem file is understood, without solving it.")
+    check.add_argument("file", metavar="FILE")
+    check.add_argument("keys", nargs="*", metavar="key=value", help="the keys of a run, such as rank=8")
+    check.set_defaults(action=_check)
+    resume = commands.add_parser("resume", description="Finish an interrupted run, or extend one.")
+    resume.add_argument("run", metavar="RUN", type=Path)
+    resume.add_argument("keys", nargs="*", metavar="steps=N", help="the new total number of steps")
+    resume.set_defaults(action=_resume)
+    evaluate = commands.add_parser("eval", description="Print a CSV of points with a column u added.")
+    evaluate.add_argument("run", metavar="RUN", type=Path)
+    evaluate.add_argument("points", metavar="points.csv", type=Path, help="with a column for each coordinate")
+    evaluate.set_defaults(action=_evaluate)
+    stats = commands.add_parser(
+        "stats", description="Mean, deviation, quantiles and Sobol indices over the parameters."
+    )
+    stats.add_argument("run", metavar="RUN", type=Path)
+    stats.add_argument(
+        "keys", nargs="*", metavar="x=0.5", help="a point, for statistics of u there besides its integral"
+    )
+    stats.set_defaults(action=_stats)
+    report = commands.add_parser("report", description="Tables and figures of all runs in a folder.")
+    report.add_argument("folder", metavar="FOLDER", type=Path)
+    report.set_defaults(action=_report)
+    return parser
+
+
+def _numbers(keys: Sequence[str]) -> dict[str, float]:
+    numbers = {}
+    for entry in keys:
+        name, _, value = entry.partition("=")
+        try:
+            numbers[name] = float(value)
+        except ValueError:
+            raise InputError(f"expected name=number, found '{entry}'") from None
+    return numbers
+
+
+def _check(options: argparse.Namespace) -> int:
+    from ttgn.report.describe import describe_problem
+    from ttgn.run.api import make_config
+
+    print(describe_problem(make_config(*options.keys, problem_file=options.file)))
+    return FINISHED
+
+
+def _resume(options: argparse.Namespace) -> int:
+    from ttgn.run.runtime import configure_process
+
+    keys = _numbers(options.keys)
+    if set(keys) - {"steps"} or not keys.get("steps", 1.0).is_integer():
+        raise InputError("resume takes only steps=N, with a whole number; other settings need a new run")
+    configure_process()
+    from ttgn.report.tables import describe_result
+    from ttgn.run import job
+    from ttgn.store.folder import FINISHED as ENDED
+    from ttgn.store.folder import RunFolder
+
+    solution = job.resume(RunFolder(options.run), int(keys["steps"]) if keys else None)
+    print(describe_result(solution.summary, options.run))
+    return FINISHED if solution.summary["status"] in ENDED else FAILED
+
+
+def _load(run: Path) -> "ttgn.Solution":
+    from ttgn.run.runtime import configure_process
+
+    configure_process()
+    solution = ttgn.load(run)
+    if solution.summary.get("status") != "converged":
+        print(
+            f"warning: this run's status is {solution.summary.get('status', 'unknown')}, not converged",
+            file=sys.stderr,
+        )
+    return solution
+
+
+def _evaluate(options: argparse.Namespace) -> int:
+    from ttgn.cli.points import evaluate_file
+
+    evaluate_file(_load(options.run), options.points, sys.stdout)
+    return FINISHED
+
+
+def _stats(options: argparse.Namespace) -> int:
+    point, solution = _numbers(options.keys), _load(options.run)
+    from ttgn.report.stats import write_statistics
+
+    print(write_statistics(solution, options.run, point))
+    return FINISHED
+
+
+def _report(options: argparse.Namespace) -> int:
+    from ttgn.report.report import write_report
+
+    print(write_report(options.folder))
+    return FINISHED

@@ -1,0 +1,1 @@
+"""The strong form: one residual train, whose square is the loss."""

@@ -1,0 +1,216 @@
+"""A problem on a grid as one residual train, W·X - D.
+
+The operator W is a train over pairs (row, derivative order), the data D one over rows, and X holds the
+model's derivatives with respect to the reference coordinates. Quadrature and term weights are folded in.
+"""
+
+import functools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ttgn.errors import InputError
+from ttgn.forms.fields import Fields, Span, SpanAlgebra, guarded_product
+from ttgn.forms.strong.grid import AxisGrid
+from ttgn.problem import expression as ex
+from ttgn.problem.definition import Problem
+from ttgn.problem.domain import Axis, Vector
+from ttgn.problem.expression import Derivative, Expression
+from ttgn.problem.relation import Monomial, Relation
+from ttgn.tensor import train as tt
+from ttgn.tensor.marginals import Marginal, expanded_log_norm, expanded_marginals, marginals
+from ttgn.tensor.train import Train
+
+# What a condition weighs beside the equation, once both are scaled to unit size.
+CONDITION_WEIGHT = 10.0
+# Past this bond size a QR sweep is dear, and the expanded square serves if the residual is large enough to see.
+EXPANDED_FROM_BOND = 160
+EXPANDED_ABOVE = 1e-5
+
+# The axis and row of a condition, or None for the interior.
+Place = tuple[int, int] | None
+# The summands that share a known coefficient and a product of derivatives of the current u.
+_Groups = dict[tuple[Expression, Monomial], list[Span]]
+
+
+@dataclass(frozen=True)
+class Term:
+    """Operator and data, both divided by the norm of the problem's data: ‖W·X - D‖ is the relative residual."""
+
+    operator: Train
+    data: Train
+
+
+class Residual:
+    """The residual of a problem on a grid.
+
+    With `scaled`, each relation is divided by its size on the lowest mode of the box, which removes units.
+    Formulas that are no finite sums of products are approximated to `tolerance`.
+    """
+
+    def __init__(self, problem: Problem, grid: Sequence[AxisGrid], scaled: bool, tolerance: float) -> None:
+        self.problem, self.grid, self.scaled = problem, grid, scaled
+        self.channels = [orders[-1] + 1 for orders in problem.orders]
+        self.fields = Fields(
+            [axis.physical(part.row_positions) for axis, part in zip(problem.axes, grid)],
+            SpanAlgebra([part.rounding_weights for part in grid]),
+            tolerance,
+        )
+        self._rows = SpanAlgebra([part.interior for part in grid])
+        self._rows_and_channels = SpanAlgebra(
+            [np.outer(part.interior, np.eye(count)[0]).ravel() for part, count in zip(grid, self.channels)]
+        )
+        # Rounding errors of the operator are amplified by the solution's derivatives.
+        self._nonlinear_tolerance = max(tt.ROUNDOFF, tolerance / 100)
+        self._pieces = list(self._weighted_relations())
+        self._operator, self._data = self._assemble(None)
+        self.log_data_norm = self._data.log_scale
+        if self.log_data_norm == -math.inf:
+            raise InputError("the source and all conditions are zero, so u = 0 solves the problem; give it data")
+
+    @property
+    def relative_loss_factor(self) -> float:
+        """The relative loss over the loss as users know it, which is absolute if scaling is off."""
+        return 1.0 if self.scaled else math.exp(min(max(-2 * self.log_data_norm, -600), 600))
+
+    @property
+    def factors(self) -> dict[str, float]:
+        """What the equation and each soft condition are multiplied by."""
+        names = [f"{self.problem.place(c)}: {c.text}" for c in self.problem.soft_conditions]
+        return {name: piece[2] for name, piece in zip(["equation", *names], self._pieces)}
+
+    def linearised(self, jets: Train | None = None) -> Term:
+        """The term whose residual and Jacobian at `jets` are the problem's. Without jets, that at u = 0."""
+        operator, data = self._operator, self._data
+        if jets is not None and not self.problem.is_linear:
+            extra_operator, extra_data = self._assemble(jets)
+            operator = tt.rounded(tt.add(operator, extra_operator), self._nonlinear_tolerance)
+            data = tt.rounded(tt.add(data, extra_data), self._nonlinear_tolerance)
+        return Term(*(Train(t.cores, t.log_scale - self.log_data_norm) for t in (operator, data)))
+
+    def norm(self, jets: Train) -> float:
+        """The relative residual."""
+        return self.measure(jets, with_marginals=False)[0]
+
+    def measure(self, jets: Train, with_marginals: bool = True) -> tuple[float, list[Marginal]]:
+        """The relative residual, and how its square spreads over the rows of each axis."""
+        term = self.linearised(jets)
+        if max(p * r for p, r in zip(term.operator.ranks, jets.ranks)) > EXPANDED_FROM_BOND:
+            parts = term.operator, jets, self.channels, term.data
+            spread, log_norm = expanded_marginals(*parts) if with_marginals else ([], expanded_log_norm(*parts))
+            if log_norm > math.log(EXPANDED_ABOVE):
+                return math.exp(log_norm), spread
+        difference = tt.add(tt.apply(term.operator, jets, self.channels), term.data.times(-1))
+        spread, log_norm = marginals(difference) if with_marginals else ([], tt.log_norm(difference))
+        return float(np.exp(log_norm)), spread
+
+    def stand_in(self, operator: Train) -> Train:
+        """The operator averaged over the parameters: of low rank, and close enough to precondition with."""
+        if self.problem.axes[-1].kind != "parameter":
+            return operator
+        cores = [
+            part.interior[:, None] * np.tensordot(_averaging(axis, part), core, (0, 1))[:, None]
+            if axis.kind == "parameter"
+            else core
+            for axis, part, core in zip(self.problem.axes, self.grid, operator.cores)
+        ]
+        return tt.rounded(Train(cores, operator.log_scale), 1e-6)
+
+    def _weighted_relations(self) -> Iterator[tuple[Place, Relation, float]]:
+        yield None, self.problem.equation, 1 / self._size(self.problem.equation)
+        used: Counter[int] = Counter()
+        for condition in self.problem.soft_conditions:
+            row = len(self.grid[condition.axis].nodes) + used[condition.axis]
+            used[condition.axis] += 1
+            weight = (condition.weight or (CONDITION_WEIGHT if self.scaled else 1.0)) / condition.shared_by
+            yield (condition.axis, row), condition.terms, math.sqrt(weight) / self._size(condition.terms)
+
+    def _size(self, terms: Relation) -> float:
+        if not self.scaled:
+            return 1.0
+        degree = min(len(monomial) for monomial in terms if monomial)
+        size = sum(
+            self.fields.root_mean_square(coefficient) * self._chain_rule(sum(monomial, ()), math.pi / 2)
+            for monomial, coefficient in terms.items()
+            if len(monomial) == degree
+        )
+        return size or 1.0
+
+    def _chain_rule(self, derivative: Derivative, frequency: float = 1.0) -> float:
+        return math.prod((frequency / self.problem.axes[axis].half_width) ** order for axis, order in derivative)
+
+    def _assemble(self, jets: Train | None) -> tuple[Train, Train]:
+        """Operator and data of the linear part, or with `jets` of the nonlinear part N there.
+
+        For a monomial of degree k, N'(u)·u = k N(u): the operator gains N'(u), and the data (k - 1) N(u).
+        """
+        operator: _Groups = defaultdict(list)
+        data: _Groups = defaultdict(list)
+        for place, terms, weight in self._pieces:
+            for monomial, coefficient in terms.items():
+                if (len(monomial) > 1) != (jets is not None):
+                    continue
+                constant, function = ex.split_constant(coefficient)
+                for k, derivative in enumerate(monomial):
+                    selector = self._selector(place, derivative).times(weight * constant)
+                    operator[function, monomial[:k] + monomial[k + 1 :]].append(selector)
+                if len(monomial) != 1:
+                    selector = self._selector(place, None).times((len(monomial) - 1) * weight * constant)
+                    data[function, monomial].append(selector)
+        return self._combine(operator, self._rows_and_channels, jets), self._combine(data, self._rows, jets)
+
+    def _selector(self, place: Place, derivative: Derivative | None) -> Span:
+        """The rank-one train that picks a place's rows and, for the operator, a derivative's channels."""
+        orders = dict(derivative or ())
+        rows = {axis: self.grid[axis].interior for axis in orders}
+        if place is not None:
+            rows[place[0]] = (np.arange(self.grid[place[0]].row_count) == place[1]).astype(float)
+        if derivative is None:
+            return self._rows.elementary(rows)
+        factors = {axis: np.outer(row, np.eye(self.channels[axis])[orders.get(axis, 0)]) for axis, row in rows.items()}
+        span = self._rows_and_channels.elementary({axis: factor.ravel() for axis, factor in factors.items()})
+        return span.times(self._chain_rule(derivative))
+
+    def _combine(self, groups: _Groups, algebra: SpanAlgebra, jets: Train | None) -> Train:
+        summands, tolerance = [algebra.elementary({}).times(0)] if not groups else [], tt.ROUNDOFF
+        for (function, monomial), selectors in groups.items():
+            selector = algebra.total(selectors)
+            if function is ex.ONE and not monomial:
+                summands.append(selector)
+                continue
+            values = self.fields.values(function)
+            own_tolerance = self.fields.tolerance_for(function)
+            if jets is not None:
+                values = self._times_solution(values, monomial, jets)
+            repeated = [np.repeat(c, len(u) // c.shape[1], axis=1) for c, u in zip(values.cores, algebra.units)]
+            summand = guarded_product(Train(repeated, values.log_scale), algebra.whole(selector))
+            # A selector of rank one raises no rank, and a lone summand is rounded below.
+            needs_rounding = len(groups) > 1 and max(selector.train.ranks) > 1
+            summands.append(Span(0, tt.rounded(summand) if needs_rounding else summand))
+            tolerance = max(tolerance, own_tolerance)
+        total = algebra.total(summands, tolerance)
+        if total.is_rounded:
+            return algebra.whole(total)
+        return tt.rounded(algebra.whole(total), tolerance, total.train.log_scale if len(summands) > 1 else -math.inf)
+
+    def _times_solution(self, values: Train, monomial: Monomial, jets: Train) -> Train:
+        units = self.fields.algebra.units
+
+        def times(train: Train, derivative: Derivative) -> Train:
+            orders = dict(derivative)
+            cores = [c[:, orders.get(s, 0) :: count] for s, (c, count) in enumerate(zip(jets.cores, self.channels))]
+            factor = Train(cores, jets.log_scale).times(self._chain_rule(derivative))
+            return tt.rounded(guarded_product(train, factor), self._nonlinear_tolerance)
+
+        return functools.reduce(times, monomial, values.weighted(units)).weighted([1 / unit for unit in units])
+
+
+def _averaging(axis: Axis, grid: AxisGrid) -> Vector:
+    """Weights on √weight-scaled rows that give the true mean of low polynomials, on random nodes too."""
+    degree = min(len(grid.nodes) - 1, 4)
+    nodes, weights = axis.gauss(degree + 1)
+    sampled = grid.interior[:, None] * np.vander(grid.nodes, degree + 1)
+    return np.linalg.lstsq(sampled.T, weights @ np.vander(nodes, degree + 1))[0]

@@ -1,1 +1,0 @@
-"""Gauss-Newton steps, sweeps, Adam, and the plan that strings them together."""

@@ -1,0 +1,71 @@
+"""What a solver can be told. docs/configuration.md explains each key; conf/ holds the defaults."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class ArchSettings:
+    name: str = "tt"
+    rank: Any = 2  # A number, a list with one per bond, or "auto".
+    max_rank: int = 64
+
+
+@dataclass
+class CoreSettings:
+    name: str = "mlp"
+    size: Any = "auto"  # A number, or a list with one per axis.
+    max_size: int = 512
+    widths: Any = "auto"
+    activation: str = "auto"
+    init: str = "spread"
+    normalise_input: bool = True
+
+
+@dataclass
+class GridSettings:
+    name: str = "gauss"
+    nodes: Any = "auto"  # A number, or a list with one per axis.
+
+
+@dataclass
+class OptimizerSettings:
+    name: str = "gn"
+    steps: int = 600
+    solver: str = "reduced"
+    strategy: str = "auto"
+    start: str = "sweeps"
+    weights: str = "auto"
+    damping: Any = "auto"
+    line_search: str = "halving"
+    learning_rate: float = 1e-3
+    final_learning_rate: float = 1e-5
+    decay_steps: int = 50_000
+    chunk: int = 100
+
+
+@dataclass
+class Settings:
+    arch: ArchSettings = field(default_factory=ArchSettings)
+    core: CoreSettings = field(default_factory=CoreSettings)
+    grid: GridSettings = field(default_factory=GridSettings)
+    optimizer: OptimizerSettings = field(default_factory=OptimizerSettings)
+    seed: int = 0
+    steps: int = 600
+    tol: float = 1e-9
+    error_tol: float | None = None
+    form: str = "auto"
+    slabs: Any = "auto"  # Or a number.
+    backend: str = "auto"
+    coefficient_tol: Any = "auto"
+    scaling: bool = True
+    adapt: bool = True
+    memory_gb: float = 8.0
+
+    @property
+    def trains_all_weights(self) -> bool:
+        return self.optimizer.name == "adam" or self.optimizer.weights == "all"
+
+    @property
+    def starts_by_sweeps(self) -> bool:
+        return self.optimizer.name == "gn" and self.optimizer.start == "sweeps"

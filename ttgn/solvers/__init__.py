@@ -1,0 +1,1 @@
+"""A fixed discretisation in, a better model out. No policy."""

@@ -1,0 +1,43 @@
+"""Preconditioned conjugate gradients that stop on the energy norm.
+
+JAX's own version stops on the plain residual, which says little when columns differ in scale by 1e12.
+"""
+
+from collections.abc import Callable
+
+import jax
+from jaxtyping import Array, PyTree
+
+from ttgn.solvers.gauss_newton.system import dot
+
+
+def conjugate_gradients(
+    matrix: Callable[[PyTree], PyTree],
+    preconditioner: Callable[[PyTree], PyTree],
+    rhs: PyTree,
+    tolerance: float | Array,
+    max_iterations: int,
+) -> PyTree:
+    def plus(base: PyTree, factor: Array, change: PyTree) -> PyTree:
+        return jax.tree.map(lambda x, y: x + factor * y, base, change)
+
+    def iterate(state: tuple) -> tuple:
+        solution, residual, direction, energy, count = state
+        image = matrix(direction)
+        length = energy / dot(direction, image)
+        residual = plus(residual, -length, image)
+        smoothed = preconditioner(residual)
+        remaining = dot(residual, smoothed)
+        return (
+            plus(solution, length, direction),
+            residual,
+            plus(smoothed, remaining / energy, direction),
+            remaining,
+            count + 1,
+        )
+
+    first = preconditioner(rhs)
+    initial = dot(rhs, first)
+    # Zero times the first direction, so that a failed preconditioner shows as NaN.
+    start = (jax.tree.map(lambda x: 0 * x, first), rhs, first, initial, 0)
+    return jax.lax.while_loop(lambda s: (s[3] > tolerance**2 * initial) & (s[4] < max_iterations), iterate, start)[0]

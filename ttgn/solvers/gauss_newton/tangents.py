@@ -1,0 +1,45 @@
+"""The directions in which one core's outputs can move: the factor F_s of its tangent kernel K_s = F_s F_sᵀ."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ttgn.solvers.gauss_newton.system import LocalGram
+
+Rows = Float[Array, "row channel output *rest"]
+Columns = Float[Array, "column *rest"]
+
+
+class HeadTangent(NamedTuple):
+    """Each output moves by itself in the span of the basis functions: F = Φ ⊗ I."""
+
+    functions: Float[Array, "*stack row channel function"]
+
+    def expand(self, columns: Columns) -> Rows:
+        return self.functions @ columns.reshape(self.functions.shape[2], -1)
+
+    def project(self, rows: Rows) -> Columns:
+        return jnp.tensordot(self.functions, rows, ((0, 1), (0, 1))).reshape(-1, *rows.shape[3:])
+
+    def congruence(self, gram: LocalGram) -> Float[Array, "column column"]:
+        half = jnp.einsum("ilkmK,imN->ilkNK", gram, self.functions)
+        return self.project(half.reshape(*half.shape[:3], -1))
+
+
+class KernelTangent(NamedTuple):
+    """A general factor, as hidden layers give."""
+
+    factor: Float[Array, "*stack row channel output column"]
+
+    def expand(self, columns: Columns) -> Rows:
+        return self.factor @ columns
+
+    def project(self, rows: Rows) -> Columns:
+        return jnp.tensordot(self.factor, rows, ((0, 1, 2), (0, 1, 2)))
+
+    def congruence(self, gram: LocalGram) -> Float[Array, "column column"]:
+        return self.project(jnp.einsum("ilkmK,imKc->ilkc", gram, self.factor))
+
+
+Tangent = HeadTangent | KernelTangent
