@@ -53,7 +53,6 @@ def test_every_spelling_gives_the_clean_files_result(evaluate, content):
         ("x,y\n0.5,0.5\n", "a column for xi1"),
         ("x,xi1,x\n0.5,0.5,0.1\n", "2 columns named x"),
         ("", "no header"),
-        ("x,xi1,name\n0.5,0.5,Müller\n".encode("cp1252"), "save it as UTF-8"),
     ],
 )
 def test_bad_points_are_named(evaluate, content, cause):

@@ -10,7 +10,8 @@ import pandas as pd
 from ttgn.report.curves import LABELS, draw_panels
 from ttgn.report.figures import panels, save
 from ttgn.report.groups import Group, group_runs, read_runs
-from ttgn.report.tables import aligned, as_text_cell, markdown, scientific
+from ttgn.report.tables import aligned, markdown, scientific
+from ttgn.store.csv_file import as_text_cell
 from ttgn.store.folder import write_text
 
 RESULTS = (

@@ -1,20 +1,11 @@
 """Results as text: for the terminal, and for the cells of a CSV."""
 
 import math
-import re
 import shlex
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import Any
-
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-
-
-def as_text_cell(cell: str) -> str:
-    """Users' text, kept from being run as a formula by a spreadsheet."""
-    risky = cell.lstrip()[:1] in ("=", "+", "-", "@") and not NUMBER.fullmatch(cell.strip().replace(",", "."))
-    return f"'{cell}" if risky and cell.strip() != "-" else cell
 
 
 def scientific(value: float | None) -> str:

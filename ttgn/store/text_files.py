@@ -8,11 +8,11 @@ from typing import TextIO
 from ttgn.errors import InputError
 
 
-def open_text(path: Path) -> TextIO:
+def open_text(path: Path, errors: str = "strict") -> TextIO:
     """UTF-8, or UTF-16 or UTF-32 with or without a byte-order mark. Line ends are left to the parser."""
     try:
         file = path.open("rb")  # Once only, since it may be a pipe.
-        return io.TextIOWrapper(file, _encoding(file.peek(4)[:4]), newline="")
+        return io.TextIOWrapper(file, _encoding(file.peek(4)[:4]), errors, newline="")
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
 
