@@ -3,7 +3,7 @@ defaults:
   - _self_
   - problem: darcy_affine
   - arch: tt
-  - core: mlp
+  - core: auto
   - grid: gauss
   - optimizer: gn
   - preset: none
@@ -16,10 +16,14 @@ options: {}
 
 # A null is the problem's own suggestion if it makes one, and else the value in the comment.
 rank: null  # 2, and auto for a problem file
-tol: null  # 1e-9
-steps: ${optimizer.steps}
+error_tol: null  # 1e-4 with rank=auto and no tol, and then on while digits are cheap
+tol: null  # 1e-9 with a fixed rank and no error_tol
+steps: null  # 600 and 10 per time slab; 50000 for Adam
 seed: 0
 
+form: auto
+slabs: auto
+backend: auto
 coefficient_tol: auto
 scaling: true
 adapt: true

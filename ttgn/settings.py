@@ -13,7 +13,7 @@ class ArchSettings:
 
 @dataclass
 class CoreSettings:
-    name: str = "mlp"
+    name: str = "auto"
     size: Any = "auto"  # A number, or a list with one per axis.
     max_size: int = 512
     widths: Any = "auto"
@@ -51,8 +51,8 @@ class Settings:
     grid: GridSettings = field(default_factory=GridSettings)
     optimizer: OptimizerSettings = field(default_factory=OptimizerSettings)
     seed: int = 0
-    steps: int = 600
-    tol: float = 1e-9
+    steps: int | None = None  # A hard total. None is optimizer.steps, and more in a march.
+    tol: float | None = None
     error_tol: float | None = None
     form: str = "auto"
     slabs: Any = "auto"  # Or a number.

@@ -1,5 +1,5 @@
 name: gn
-steps: 600
+steps: null  # Another name for `steps`.
 solver: reduced
 strategy: auto
 start: sweeps

@@ -1,7 +1,7 @@
 # The benchmark of Eigel, Gittelson, Schwab and Zander, with d_xi modes. No closed form.
 name: darcy_egsz
 d_xi: 20
-suggested: {rank: auto, tol: 5e-3}
+suggested: {rank: auto, error_tol: 5e-3}
 space: {x: {count: 2, range: [0, 1]}}
 parameters: {xi: {count: d_xi, range: [-1, 1]}}
 define:

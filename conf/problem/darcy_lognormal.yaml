@@ -3,7 +3,7 @@ name: darcy_lognormal
 d_xi: 8
 sigma: 0.3
 cut: 4
-suggested: {rank: auto, tol: 5e-3}
+suggested: {rank: auto, error_tol: 5e-3}
 space: {x: {count: 2, range: [0, 1]}}
 parameters: {xi: {count: d_xi, distribution: normal, mean: 0, std: 1, cut: cut}}
 define:

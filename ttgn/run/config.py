@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -22,7 +22,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 CHOICES = {
     "arch.name": ("tt", "cp"),
-    "core.name": ("mlp", "legendre"),
+    "core.name": ("auto", "mlp", "legendre", "spline"),
     "core.activation": ("auto", "sin", "tanh"),
     "core.init": ("spread", "uniform"),
     "grid.name": ("gauss", "random"),
@@ -32,8 +32,13 @@ CHOICES = {
     "optimizer.start": ("sweeps", "random"),
     "optimizer.weights": ("auto", "head", "all"),
     "optimizer.line_search": ("halving", "logarithmic"),
+    "form": ("auto", "strong", "weak"),
+    "backend": ("auto", "jax", "numpy"),
 }
-# Whole numbers with their limits. Those that default to "auto" may also be lists.
+DEFAULT_STEPS = {"gn": 600, "adam": 50_000}
+# These take one number, or one for each bond, axis or layer.
+LISTS = ("arch.rank", "core.size", "core.widths", "grid.nodes")
+# Whole numbers with their limits.
 COUNTS = {
     "arch.rank": (1, 100_000),
     "arch.max_rank": (1, 1000),
@@ -43,7 +48,9 @@ COUNTS = {
     "grid.nodes": (1, 4096),
     "optimizer.chunk": (1, 10**6),
     "steps": (1, 10**9),
+    "optimizer.steps": (1, 10**9),
     "optimizer.decay_steps": (1, 10**9),
+    "slabs": (1, 10**6),
     "seed": (0, 2**63),
     "error_points": (2, 4096),
 }
@@ -121,9 +128,21 @@ def resolve(composed: DictConfig, definition: Mapping[str, Any] | None = None) -
     values.pop("rank")
     if isinstance(values["arch"], dict) and values["arch"].get("rank") is None:
         values["arch"]["rank"] = suggested.get("rank", 2)
-    if values["tol"] is None:
-        values["tol"] = suggested.get("tol", Settings.tol)
+    if values["tol"] is None and values["error_tol"] is None:
+        values["error_tol"] = suggested.get("error_tol")
+    if isinstance(values["optimizer"], dict):
+        _settle_steps(values, values["optimizer"])
     return from_dict(values)
+
+
+def _settle_steps(values: dict[str, Any], optimizer: dict[str, Any]) -> None:
+    """`steps` stays None unless it was given, under either of its names."""
+    if values["steps"] is None:
+        values["steps"] = optimizer.get("steps")
+    if optimizer.get("steps") is None:
+        optimizer["steps"] = DEFAULT_STEPS.get(str(optimizer.get("name")), DEFAULT_STEPS["gn"])
+    if "decay_steps" in optimizer and optimizer["decay_steps"] is None:
+        optimizer["decay_steps"] = optimizer["steps"] if values["steps"] is None else values["steps"]
 
 
 def _own_problem(definition: Any, options: Mapping[str, Any], name: str) -> dict[str, Any]:
@@ -165,6 +184,8 @@ def _typed(kind: Any, values: Any, prefix: str) -> Any:
         if key not in types:
             raise InputError(f"unknown key '{prefix}{key}'; {suggestion(key, types)}")
         expected = types[key]
+        if expected in (int | None, float | None) and value is not None:
+            expected = get_args(expected)[0]
         if is_dataclass(expected):
             value = _typed(expected, value, f"{prefix}{key}.")
         elif expected is float and type(value) is int:
@@ -189,19 +210,19 @@ def _validate(config: RunConfig) -> None:
         if flat[key] not in choices:
             raise InputError(f"unknown {key} '{flat[key]}'; choose from {', '.join(choices)}")
     for key, (least, most) in COUNTS.items():
-        entries = flat[key] if isinstance(flat[key], list) else [flat[key]]
+        entries = flat[key] if isinstance(flat[key], list) and key in LISTS else [flat[key]]
         valid = all(type(entry) is int and least <= entry <= most for entry in entries)
-        if flat[key] != "auto" and not valid:
-            lists = (
-                ", a list of such, or auto" if key in ("arch.rank", "core.size", "core.widths", "grid.nodes") else ""
-            )
+        if flat[key] != (None if key == "steps" else "auto") and not valid:
+            lists = ", a list of such, or auto" if key in LISTS else ", or auto" if key == "slabs" else ""
             raise InputError(
                 f"{_as_typed(key)} must be a whole number from {least} to {most}{lists}; found '{flat[key]}'"
             )
     for key in POSITIVE:
         if flat[key] != "auto" and not (type(flat[key]) in (int, float) and 0 < flat[key] < math.inf):
             raise InputError(f"{key} must be a positive number, found '{flat[key]}'")
-    if not 0 <= config.tol < 1:
+    if config.error_tol is not None and not 0 < config.error_tol < 1:
+        raise InputError(f"error_tol is a relative error, so it must lie in (0, 1); found {config.error_tol:g}")
+    if config.tol is not None and not 0 <= config.tol < 1:
         raise InputError(f"tol is a relative residual, so it must lie in [0, 1); found {config.tol:g}")
     if isinstance(config.core.widths, int):
         config.core.widths = [config.core.widths]

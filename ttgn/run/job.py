@@ -96,7 +96,7 @@ def _continued(config: RunConfig, folder: RunFolder, extend: bool) -> Solution:
     checkpoint = archive.read_checkpoint(folder.checkpoint) if folder.checkpoint.exists() else None
     if checkpoint is None and summary.get("status") in FINISHED:
         raise InputError(f"{folder.checkpoint} is missing, so the run cannot be extended")
-    if checkpoint and checkpoint.state.progress.step > config.steps:
+    if checkpoint and config.steps and checkpoint.state.progress.step > config.steps:
         raise InputError(f"the run has already taken {checkpoint.state.progress.step} steps; steps=N is the new total")
     return _Job(config, folder).train(checkpoint)
 
@@ -138,7 +138,7 @@ class _Job:
             return self._finish(state, status, failure)
 
     def _has_steps_left(self, state: State) -> bool:
-        return state.progress.status is None and state.progress.step < self.config.steps
+        return state.progress.status is None and state.progress.step < self.trainer.settings.steps
 
     def _loop(self, state: State, signals: list[int]) -> tuple[State, str | None]:
         """The last good state, and why training failed if it did."""
@@ -213,7 +213,9 @@ class _Job:
         if status is None:
             with self.clock.running():
                 outcome = self.trainer.outcome(state)
-            status = "converged" if outcome.residual <= self.config.tol else state.progress.status or "max_steps"
+            status = (
+                "converged" if outcome.residual <= self.trainer.settings.tol else state.progress.status or "max_steps"
+            )
         model = outcome.model if outcome else state.model
         summary = self._summary(state, outcome, status, failure)
         summary["error_l2"], summary["error_h1"] = self._errors(model)

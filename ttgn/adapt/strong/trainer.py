@@ -3,7 +3,7 @@
 A stage starts by sweeps at a raised rank, rounds, takes global steps or more sweeps, and is reviewed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ttgn.adapt.strong import budget, transitions
@@ -37,6 +37,12 @@ class Outcome:
 class Trainer:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         _check_lists(problem, settings)
+        settings = replace(
+            settings,
+            tol=settings.error_tol or 1e-9 if settings.tol is None else settings.tol,
+            steps=settings.steps or settings.optimizer.steps,
+            core=replace(settings.core, name="mlp") if settings.core.name == "auto" else settings.core,
+        )
         self.problem, self.settings = problem, settings
         self._stage: Stage | None = None
 

@@ -1,0 +1,3 @@
+name: spline
+size: auto
+max_size: 512
