@@ -2,20 +2,15 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ttgn.model import jets
 from ttgn.model.jets import Jet
-from ttgn.tensor.compiled import compiled
+from ttgn.tensor.backend import Array, namespace
 
 Hidden = dict[str, Any]
 Points = Float[Array, " point"]
-
-# Host evaluation goes in batches of one size, so one compilation serves every grid.
-BATCH = 128
 
 
 class Features(Protocol):
@@ -23,7 +18,7 @@ class Features(Protocol):
 
     @property
     def count(self) -> int:
-        """The number of features. The last one is the constant 1."""
+        """The number of features. But for splines, the last one is the constant 1."""
 
     @property
     def hidden_count(self) -> int:
@@ -57,7 +52,7 @@ class Frame(NamedTuple):
 
 
 def _padded(jet: Jet, order: int) -> Jet:
-    return (jet + [jnp.zeros_like(jet[0])] * order)[: order + 1]
+    return (jet + [0 * jet[0]] * order)[: order + 1]
 
 
 def cutoff_polynomial(lower: bool, upper: bool) -> Float[np.ndarray, "3"]:
@@ -74,19 +69,6 @@ def feature_jets(
 ) -> Float[Array, "point order feature"]:
     """The features times the cut-off, and their derivatives in the reference coordinate."""
     plain = features(hidden, frame.input_jet(points, order))
-    return jnp.stack(jets.multiply([part[:, None] for part in frame.cutoff_jet(points, order)], plain), axis=1)
-
-
-_compiled_jets = compiled(feature_jets)
-
-
-def tabulate(
-    features: Features, hidden: Hidden, frame: Frame, points: np.ndarray, order: int
-) -> Float[np.ndarray, "point order feature"]:
-    """`feature_jets` for the host, at any number of points."""
-    padded = np.resize(points, -(-len(points) // BATCH) * BATCH).reshape(-1, BATCH)
-    # Orders 0 to 2 share a compilation, unless the network is wide enough for the waste to matter.
-    shared = max(order, 2) if features.hidden_count < 2000 else order
-    with jax.enable_x64(True):
-        batches = [_compiled_jets(hidden, frame, batch, features=features, order=shared) for batch in padded]
-        return np.concatenate([np.asarray(batch) for batch in batches])[: len(points), : order + 1]
+    return namespace(plain).stack(
+        jets.multiply([part[:, None] for part in frame.cutoff_jet(points, order)], plain), axis=1
+    )

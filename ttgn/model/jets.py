@@ -3,8 +3,7 @@
 import math
 from collections.abc import Sequence
 
-import jax.numpy as jnp
-from jaxtyping import Array
+from ttgn.tensor.backend import Array, namespace
 
 Jet = list[Array]
 
@@ -20,7 +19,7 @@ def multiply(first: Sequence[Array], second: Sequence[Array]) -> Jet:
 
 def tanh(argument: Jet) -> tuple[Jet, Jet]:
     """The jets of tanh(a) and of its slope 1 - tanh(a)²."""
-    value = [jnp.tanh(argument[0])]
+    value = [namespace(argument).tanh(argument[0])]
     slope = [1 - value[0] ** 2]
     for order in range(1, len(argument)):
         value.append(_leibniz(slope, argument[1:], order - 1))
@@ -30,7 +29,8 @@ def tanh(argument: Jet) -> tuple[Jet, Jet]:
 
 def sin(argument: Jet) -> tuple[Jet, Jet]:
     """The jets of sin(a) and of its slope cos(a)."""
-    value, slope = [jnp.sin(argument[0])], [jnp.cos(argument[0])]
+    xp = namespace(argument)
+    value, slope = [xp.sin(argument[0])], [xp.cos(argument[0])]
     for order in range(1, len(argument)):
         value.append(_leibniz(slope, argument[1:], order - 1))
         slope.append(-_leibniz(value, argument[1:], order - 1))
@@ -39,7 +39,7 @@ def sin(argument: Jet) -> tuple[Jet, Jet]:
 
 def exp(argument: Jet) -> tuple[Jet, Jet]:
     """The jet of exp(a), which is its own slope."""
-    value = [jnp.exp(argument[0])]
+    value = [namespace(argument).exp(argument[0])]
     for order in range(1, len(argument)):
         value.append(_leibniz(value, argument[1:], order - 1))
     return value, value

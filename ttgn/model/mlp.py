@@ -1,57 +1,22 @@
-"""Features from the hidden layers of a small Flax network."""
+"""Features from the hidden layers of a small network."""
 
 import itertools
 from dataclasses import dataclass
-from typing import cast
 
-import flax.linen as nn
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ttgn.model import jets
 from ttgn.model.features import Hidden
 from ttgn.model.jets import Jet
+from ttgn.tensor.backend import Array, namespace
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-class JetDense(nn.Module):
-    """A dense layer applied to a jet: the bias belongs to the value alone."""
-
-    width: int
-
-    @nn.compact
-    def __call__(self, inputs: Jet) -> Jet:
-        kernel = self.param("kernel", nn.initializers.zeros, (inputs[0].shape[-1], self.width), jnp.float64)
-        bias = self.param("bias", nn.initializers.zeros, (self.width,), jnp.float64)
-        value, *derivatives = jnp.stack(inputs) @ kernel
-        return [value + bias, *derivatives]
-
-
-class HiddenLayers(nn.Module):
-    widths: tuple[int, ...]
-    activation: str
-    edge_units: int
-
-    @nn.compact
-    def __call__(self, coordinate: Jet) -> tuple[list[Jet], list[Jet]]:
-        """The input and every layer's activations, and every layer's slopes."""
-        activations, slopes = [[part[:, None] for part in coordinate]], []
-        for index, width in enumerate(self.widths):
-            argument = JetDense(width, name=f"layer{index}")(activations[-1])
-            split = width - (self.edge_units if index == 0 else 0)
-            value, slope = jets.ACTIVATIONS[self.activation]([part[:, :split] for part in argument])
-            if split < width:
-                edge, _ = jets.exp([part[:, split:] for part in argument])
-                value, slope = ([jnp.hstack(pair) for pair in zip(jet, edge)] for jet in (value, slope))
-            activations.append(value)
-            slopes.append(slope)
-        return activations, slopes
-
-
 def _with_constant(jet: Jet) -> Jet:
-    return [jnp.pad(part, ((0, 0), (0, 1)), constant_values=float(order == 0)) for order, part in enumerate(jet)]
+    xp = namespace(jet)
+    return [xp.concatenate([part, xp.full((len(part), 1), float(order == 0))], 1) for order, part in enumerate(jet)]
 
 
 @dataclass(frozen=True)
@@ -76,18 +41,31 @@ class MLP:
         return sum((fan_in + 1) * width for fan_in, width in itertools.pairwise((1, *self.widths)))
 
     def _layers(self, hidden: Hidden, coordinate: Jet) -> tuple[list[Jet], list[Jet]]:
-        module = HiddenLayers(self.widths, self.activation, self.edge_units)
-        return cast(tuple[list[Jet], list[Jet]], module.apply({"params": hidden}, coordinate))
+        """The input and every layer's activations, and every layer's slopes."""
+        xp = namespace(hidden, coordinate)
+        activations, slopes = [[part[:, None] for part in coordinate]], []
+        for index, width in enumerate(self.widths):
+            layer = hidden[f"layer{index}"]
+            argument = list(xp.stack(activations[-1]) @ layer["kernel"])
+            argument[0] = argument[0] + layer["bias"][None]  # The bias belongs to the value alone.
+            split = width - (self.edge_units if index == 0 else 0)
+            value, slope = jets.ACTIVATIONS[self.activation]([part[:, :split] for part in argument])
+            if split < width:
+                edge, _ = jets.exp([part[:, split:] for part in argument])
+                value, slope = ([xp.hstack(pair) for pair in zip(jet, edge)] for jet in (value, slope))
+            activations.append(value)
+            slopes.append(slope)
+        return activations, slopes
 
     def __call__(self, hidden: Hidden, coordinate: Jet) -> Jet:
         return _with_constant(self._layers(hidden, coordinate)[0][-1])
 
     def hidden_sensitivities(self, hidden: Hidden, head: Array, coordinate: Jet) -> list[tuple[Jet, Jet]]:
         activations, slopes = self._layers(hidden, coordinate)
-        backward = [part[:, None] * head[:-1].T for part in slopes[-1]]
+        backward = [part[:, None] * head[:-1].T[None] for part in slopes[-1]]
         result = [(_with_constant(activations[-2]), backward)]
         for layer in reversed(range(len(self.widths) - 1)):
-            carried = jnp.stack(backward) @ hidden[f"layer{layer + 1}"]["kernel"].T
+            carried = namespace(backward).stack(backward) @ hidden[f"layer{layer + 1}"]["kernel"].T
             backward = jets.multiply([part[:, None] for part in slopes[layer]], list(carried))
             result.append((_with_constant(activations[layer]), backward))
         return result

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.model.features import Features, Frame, Hidden, tabulate
+from ttgn.model.features import Features, Frame, Hidden, feature_jets
 from ttgn.model.legendre import Legendre
 from ttgn.model.mlp import MLP
 from ttgn.model.spline import Spline
@@ -23,7 +23,7 @@ class Core:
     head: Float[np.ndarray, "feature output"]
 
     def table(self, points: np.ndarray, order: int = 0) -> Float[np.ndarray, "point order feature"]:
-        return tabulate(self.features, self.hidden, self.frame, points, order)
+        return feature_jets(self.hidden, self.frame, points, features=self.features, order=order)
 
 
 @dataclass(frozen=True)

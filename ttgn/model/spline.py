@@ -4,11 +4,12 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ttgn.model.features import Hidden
 from ttgn.model.jets import Jet
-from ttgn.tensor.backend import namespace
+from ttgn.model.legendre import legendre_table
+from ttgn.tensor.backend import Array, namespace
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Spline:
         piece = xp.clip(xp.searchsorted(knots, position, side="right") - 1, 0, len(self.degrees) - 1)
         half = (knots[piece + 1] - knots[piece]) / 2
         table = legendre_table((position - knots[piece]) / half - 1, max(self.degrees), len(coordinate) - 1)
-        inside = piece[:, None] == self.pieces
+        inside = piece[:, None] == self.pieces[None]
         return [inside * part[:, self.powers] / half[:, None] ** (order + 0.5) for order, part in enumerate(table)]
 
     def hidden_sensitivities(self, hidden: Hidden, head: Array, coordinate: Jet) -> list[tuple[Jet, Jet]]:
@@ -55,15 +56,3 @@ class Spline:
 
     def initial(self, outputs: int, rng: np.random.Generator) -> tuple[Hidden, Float[np.ndarray, "feature output"]]:
         return {}, np.zeros((self.count, outputs))
-
-
-def legendre_table(position: Array, degree: int, order: int) -> Float[Array, "order point degree"]:
-    """The Legendre polynomials of unit mean square on [-1, 1], and their derivatives up to `order`."""
-    xp, orders = namespace(position), np.arange(order + 1)[:, None]
-    current = (orders == 0) + 0 * position
-    previous, columns = 0 * current, [current]
-    for n in range(degree):
-        times_position = position * current + orders * xp.roll(current, 1, axis=0) if order else position * current
-        previous, current = current, ((2 * n + 1) * times_position - n * previous) / (n + 1)
-        columns.append(current)
-    return xp.stack(columns, axis=2) * np.sqrt(2 * np.arange(degree + 1) + 1)

@@ -253,6 +253,6 @@ class _Job:
             "warnings": self.warnings,
             "choices": self.trainer.choices(state, model, nodes),
             "versions": {"ttgn": ttgn.__version__, "python": platform.python_version()}
-            | {name: metadata.version(name) for name in ("jax", "jaxlib", "flax", "numpy")},
+            | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")},
             "device": jax.devices()[0].device_kind,
         }

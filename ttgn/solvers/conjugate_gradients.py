@@ -5,21 +5,23 @@ JAX's own version stops on the plain residual, which says little when columns di
 
 from collections.abc import Callable
 
-import jax
-from jaxtyping import Array, PyTree
+from ttgn.tensor.backend import Array, namespace, while_loop
+from ttgn.tensor.trees import Tree, leaves, tree_map
 
-from ttgn.solvers.gauss_newton.system import dot
+
+def dot(first: Tree, second: Tree) -> Array:
+    return sum(map(namespace(first, second).vdot, leaves(first), leaves(second)))
 
 
 def conjugate_gradients(
-    matrix: Callable[[PyTree], PyTree],
-    preconditioner: Callable[[PyTree], PyTree],
-    rhs: PyTree,
+    matrix: Callable[[Tree], Tree],
+    preconditioner: Callable[[Tree], Tree],
+    rhs: Tree,
     tolerance: float | Array,
     max_iterations: int,
-) -> PyTree:
-    def plus(base: PyTree, factor: Array, change: PyTree) -> PyTree:
-        return jax.tree.map(lambda x, y: x + factor * y, base, change)
+) -> Tree:
+    def plus(base: Tree, factor: Array, change: Tree) -> Tree:
+        return tree_map(lambda x, y: x + factor * y, base, change)
 
     def iterate(state: tuple) -> tuple:
         solution, residual, direction, energy, count = state
@@ -39,5 +41,5 @@ def conjugate_gradients(
     first = preconditioner(rhs)
     initial = dot(rhs, first)
     # Zero times the first direction, so that a failed preconditioner shows as NaN.
-    start = (jax.tree.map(lambda x: 0 * x, first), rhs, first, initial, 0)
-    return jax.lax.while_loop(lambda s: (s[3] > tolerance**2 * initial) & (s[4] < max_iterations), iterate, start)[0]
+    start = (tree_map(lambda x: 0 * x, first), rhs, first, initial, 0)
+    return while_loop(lambda s: (s[3] > tolerance**2 * initial) & (s[4] < max_iterations), iterate, start)[0]

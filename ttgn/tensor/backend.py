@@ -1,12 +1,116 @@
-"""The choice between NumPy and JAX. A kernel is written once, against the namespace of its arguments."""
+"""The choice between NumPy and JAX. A kernel is written once, against the namespace of its arguments.
 
+Nothing here imports JAX before `load_jax` is called or an array is sent to it.
+"""
+
+import contextlib
+import functools
+import importlib.util
+import os
+import pkgutil
 import sys
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ttgn.tensor.trees import Tree, leaves, tree_map
 
-def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` if any argument is a JAX array or tracer, and else NumPy. Never imports JAX."""
+Carry = TypeVar("Carry")
+
+NUMPY, JAX = "numpy", "jax"
+# A NumPy array, a JAX array or a tracer. jaxtyping's own `Array` would import JAX.
+Array = Any
+
+
+def namespace(*trees: Tree) -> Any:
+    """`jax.numpy` if any argument is or holds a JAX array or tracer, and else NumPy."""
     jax = sys.modules.get("jax")
-    return jax.numpy if jax is not None and any(isinstance(array, jax.Array) for array in arrays) else np
+    if jax is None or not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)):
+        return np
+    return jax.numpy
+
+
+def load_jax() -> Any:
+    """The one place where JAX is first imported. It reads its settings from the environment then."""
+    import jax
+
+    return jax
+
+
+@functools.cache
+def has_accelerator() -> bool:
+    """Whether JAX would compute on a GPU or TPU. It is asked only if a plugin for one is installed."""
+    plugins = importlib.util.find_spec("jax_plugins")
+    installed = plugins is not None and any(pkgutil.iter_modules(plugins.submodule_search_locations))
+    if not (installed or importlib.util.find_spec("libtpu")) or os.environ.get("JAX_PLATFORMS") == "cpu":
+        return False
+    return bool(load_jax().default_backend() != "cpu")
+
+
+@contextlib.contextmanager
+def computing_on(backend: str) -> Iterator[None]:
+    """What kernels count on, whatever the caller's settings: float64, broadcasting, and NaN in place of a warning."""
+    with contextlib.ExitStack() as settings:
+        settings.enter_context(np.errstate(all="ignore"))
+        if backend == JAX:
+            jax = load_jax()
+            settings.enter_context(jax.enable_x64(True))
+            settings.enter_context(jax.numpy_rank_promotion("allow"))
+        yield
+
+
+def to_backend(tree: Tree, backend: str) -> Tree:
+    """The same tree with NumPy arrays, or with JAX arrays on the default device."""
+    if backend == NUMPY:
+        return tree_map(np.asarray, tree)
+    with computing_on(JAX):
+        return load_jax().device_put(tree)
+
+
+def scan(
+    step: Callable[[Carry, Any], tuple[Carry, Tree]], carry: Carry, stack: Tree, reverse: bool = False
+) -> tuple[Carry, Tree]:
+    """`jax.lax.scan`. Over a stack of one the carry may change its shape."""
+    xp = namespace(carry, stack)
+    flatten, apply = (leaves, tree_map) if xp is np else (load_jax().tree.leaves, load_jax().tree.map)
+    count = len(flatten(stack)[0])
+    if count == 1:
+        carry, output = step(carry, apply(lambda array: array[0], stack))
+        return carry, apply(lambda array: xp.asarray(array)[None], output)
+    if xp is not np:
+        return load_jax().lax.scan(step, carry, stack, reverse=reverse)  # type: ignore[no-any-return]
+    outputs = [None] * count
+    for index in reversed(range(count)) if reverse else range(count):
+        carry, outputs[index] = step(carry, tree_map(lambda array, index=index: array[index], stack))
+    return carry, tree_map(lambda *parts: np.stack(parts), *outputs)
+
+
+def vmap(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`jax.vmap` over the first axis of every argument."""
+
+    def mapped(*stacks: Tree) -> Tree:
+        if namespace(stacks) is np:
+            return scan(lambda _, parts: (None, function(*parts)), None, stacks)[1]
+        return load_jax().vmap(function)(*stacks)
+
+    return mapped
+
+
+def while_loop(goes_on: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    if namespace(carry) is not np:
+        return load_jax().lax.while_loop(goes_on, step, carry)  # type: ignore[no-any-return]
+    while goes_on(carry):
+        carry = step(carry)
+    return carry
+
+
+def segment_sum(values: Array, segments: Array, count: int) -> Array:
+    """Row k of the result is the sum of the rows of `values` whose segment is k."""
+    if namespace(values, segments) is not np:
+        return load_jax().ops.segment_sum(values, segments, count)
+    sums = np.zeros((count, *values.shape[1:]), values.dtype)
+    # Row by row is several times faster than np.add.at on rows of more than a few entries.
+    for segment, row in zip(segments.tolist(), values):
+        sums[segment] += row
+    return sums

@@ -1,12 +1,13 @@
-"""`jax.jit` with a stopwatch, so that compiling and training can be told apart."""
+"""Kernels: eager on NumPy arrays, and on JAX arrays jitted under a stopwatch that tells compiling from training."""
 
 import functools
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
+
+from ttgn.tensor.backend import JAX, computing_on, load_jax, namespace
 
 Result = TypeVar("Result")
 
@@ -22,18 +23,18 @@ def compile_seconds() -> float:
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Compile once per shape of the positional arguments and value of the keyword arguments.
+    """If any positional argument holds a JAX array, compile once per shape of those and value of the keywords.
 
-    Inside another JAX transformation the function is simply traced. Arrays may be NumPy's, and scalars floats.
+    On NumPy arrays alone, or inside another JAX transformation, the function is simply called.
     """
     executables: dict[Any, Any] = {}
 
-    @functools.wraps(function)
-    def call(*arrays: Any, **static: Any) -> Any:
+    def executable(arrays: tuple, static: dict[str, Any]) -> Any:
         global _seconds
+        jax = load_jax()
         leaves, structure = jax.tree.flatten(arrays)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return function(*arrays, **static)
+            return functools.partial(function, **static)
         key = (structure, tuple(map(np.shape, leaves)), tuple(sorted(static.items())))
         if key not in executables:
             start = time.perf_counter()
@@ -42,7 +43,14 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
             bound = functools.update_wrapper(functools.partial(function, **static), function)
             executables[key] = jax.jit(bound).lower(*arrays).compile(_compiler_options())
             _seconds += time.perf_counter() - start
-        return executables[key](*arrays)
+        return executables[key]
+
+    @functools.wraps(function)
+    def call(*arrays: Any, **static: Any) -> Any:
+        if namespace(arrays) is np:
+            return function(*arrays, **static)
+        with computing_on(JAX):
+            return executable(arrays, static)(*arrays)
 
     return call
 
@@ -50,7 +58,7 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """The older CPU code generator compiles our kernels twice as fast, where XLA still offers it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    jax, options = load_jax(), {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda x: x).lower(0.0).compile(dict(options))
     except jax.errors.JaxRuntimeError:

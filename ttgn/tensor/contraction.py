@@ -1,4 +1,4 @@
-"""Contractions of two stacked trains, in JAX.
+"""Contractions of two stacked trains.
 
 A layer is a pair (W, X) that stands for the operated core B(i) = Σ_l W(i, l) ⊗ X(i, l).
 An interface [p, a, p', a'] is the contraction of a top and a bottom layer over all axes on one side of a bond.
@@ -7,9 +7,12 @@ An interface [p, a, p', a'] is the contraction of a top and a bottom layer over 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
+from ttgn.tensor.backend import Array, namespace
+from ttgn.tensor.einsum import einsum
+from ttgn.tensor.linalg import triangular_factor
 from ttgn.tensor.stacks import resize, scan_stacks
 
 Interface = Float[Array, "*stack p a top_p top_a"]
@@ -38,33 +41,42 @@ class Layer(NamedTuple):
 
 def data_layer(data: Float[Array, "*stack node 1 u v"]) -> Layer:
     """Data is an operator applied to the constant one."""
-    return Layer(data, jnp.ones((*data.shape[:-2], 1, 1)))
+    return Layer(data, namespace(data).ones((*data.shape[:-2], 1, 1)))
 
 
 def operated(layer: Layer) -> Float[Array, "p*a node q*b"]:
     """The core B."""
     w, x = (array.transpose(1, 2, 0, 3) for array in layer)
     core = sum(w[channel, :, None, :, :, None] * x[channel, None, :, :, None, :] for channel in range(len(w)))
-    return jnp.reshape(core, (w.shape[1] * x.shape[1], w.shape[2], -1))
+    return namespace(core).reshape(core, (w.shape[1] * x.shape[1], w.shape[2], -1))
 
 
 def as_matrix(interface: Interface) -> Float[Array, "top bottom"]:
     return interface.reshape(interface.shape[0] * interface.shape[1], -1)
 
 
+def times(matrix: Float[Array, "new left"], core: Float[Array, "left node right"]) -> Float[Array, "new node right"]:
+    return (matrix @ core.reshape(len(core), -1)).reshape(len(matrix), *core.shape[1:])
+
+
+def closed(top: Float[Array, "left node top"], bottom: Float[Array, "left node bottom"]) -> Float[Array, "top bottom"]:
+    return top.reshape(-1, top.shape[2]).T @ bottom.reshape(-1, bottom.shape[2])
+
+
 def transfer(interface: Interface, top: Layer, bottom: Layer) -> Interface:
     """Carry a left interface over one axis: Σ_i B_top(i)ᵀ L B_bottom(i)."""
     if top.operator.shape[1] == 1 and interface.shape[1] > 1 and len(as_matrix(interface)) >= KRONECKER_FROM:
-        half = jnp.einsum("paPA,iAB->iPpaB", interface, bottom.jets[:, 0])
-        half = jnp.einsum("iPQ,iPpaB->iQpaB", bottom.operator[:, 0], half)
-        half = jnp.einsum("ipq,iQpaB->iaqQB", top.operator[:, 0], half)
-        return jnp.einsum("iab,iaqQB->qbQB", top.jets[:, 0], half)
-    half = jnp.tensordot(as_matrix(interface), operated(bottom), 1)
-    return jnp.tensordot(operated(top), half, ((0, 1), (0, 1))).reshape(*top.right_bond, *bottom.right_bond)
+        half = einsum("paPA,iAB->iPpaB", interface, bottom.jets[:, 0])
+        half = einsum("iPQ,iPpaB->iQpaB", bottom.operator[:, 0], half)
+        half = einsum("ipq,iQpaB->iaqQB", top.operator[:, 0], half)
+        return einsum("iab,iaqQB->qbQB", top.jets[:, 0], half)
+    return closed(operated(top), times(as_matrix(interface), operated(bottom))).reshape(
+        *top.right_bond, *bottom.right_bond
+    )
 
 
 def boundary() -> Interface:
-    return jnp.ones((1, 1, 1, 1))
+    return np.ones((1, 1, 1, 1))
 
 
 def interfaces(
@@ -91,30 +103,31 @@ def inner(tops: Sequence[Layer], bottoms: Sequence[Layer]) -> Scalar:
 def through_operator(operator: Float[Array, "node channel p q"], core: Float[Array, "p*a node q*b"]) -> Jets:
     """The adjoint of X ↦ B, applied to a core shaped like B."""
     nodes, _, p, q = operator.shape
-    return jnp.einsum("ilpq,paiqb->ilab", operator, core.reshape(p, -1, nodes, q, core.shape[2] // q))
+    return einsum("ilpq,paiqb->ilab", operator, core.reshape(p, -1, nodes, q, core.shape[2] // q))
 
 
 def pull_back(left: Interface, operator: Float[Array, "node channel p q"], bottom: Layer, right: Interface) -> Jets:
     """The derivative of an inner product with respect to the top layer's X on one axis."""
-    return through_operator(operator, jnp.tensordot(as_matrix(left), operated(bottom), 1) @ as_matrix(right).T)
+    return through_operator(operator, times(as_matrix(left), operated(bottom)) @ as_matrix(right).T)
 
 
 def compress_rows(matrix: Float[Array, "row column"]) -> Float[Array, "fewer column"]:
     """A matrix with the same AᵀA and no more rows than columns."""
-    return jnp.linalg.qr(matrix, mode="r") if matrix.shape[0] > matrix.shape[1] else matrix
+    return triangular_factor(matrix) if matrix.shape[0] > matrix.shape[1] else matrix
 
 
 def distance(first: Sequence[Layer], second: Sequence[Layer]) -> Scalar:
     """‖first - second‖ by a QR sweep, without the cancellation of the expanded square."""
+    xp = namespace(first, second)
     Factors = tuple[Array, ...]  # The triangular factor's columns, as one [row, p, a] block per train.
 
     def triangular(blocks: Sequence[Array], bonds: Sequence[tuple[int, int]]) -> Factors:
-        matrix = jnp.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
-        parts = jnp.split(compress_rows(matrix), [bonds[0][0] * bonds[0][1]], axis=1)
+        matrix = xp.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
+        parts = xp.split(compress_rows(matrix), [bonds[0][0] * bonds[0][1]], axis=1)
         return tuple(part.reshape(-1, *bond) for part, bond in zip(parts, bonds))
 
     def step(factors: Factors, layers: tuple[Layer, Layer]) -> tuple[Factors, None]:
-        cores = [jnp.tensordot(f.reshape(len(f), -1), operated(layer), 1) for f, layer in zip(factors, layers)]
+        cores = [times(f.reshape(len(f), -1), operated(layer)) for f, layer in zip(factors, layers)]
         blocks = [core.reshape(-1, core.shape[2]) for core in cores]
         return triangular(blocks, [layer.right_bond for layer in layers]), None
 
@@ -125,6 +138,6 @@ def distance(first: Sequence[Layer], second: Sequence[Layer]) -> Scalar:
             return factors
         return tuple(resize(f, (sum(p * a for p, a in bonds), *f.shape[1:])) for f in factors)
 
-    start: Factors = (jnp.ones((1, 1, 1)), -jnp.ones((1, 1, 1)))
+    start: Factors = (xp.ones((1, 1, 1)), -xp.ones((1, 1, 1)))
     factors, _ = scan_stacks(step, adapt, start, list(zip(first, second)))
-    return jnp.linalg.norm(factors[0][:, 0, 0] + factors[1][:, 0, 0])
+    return xp.linalg.norm(factors[0][:, 0, 0] + factors[1][:, 0, 0])

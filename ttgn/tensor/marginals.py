@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.tensor.train import Core, Train, absorb, orthogonalise, triangular_factor
+from ttgn.tensor.linalg import triangular_factor
+from ttgn.tensor.train import Core, Train, absorb, orthogonalise
 
 Marginal = Float[np.ndarray, "node node"]
 _Layer = tuple[Float[np.ndarray, "node channel p q"], Float[np.ndarray, "node channel a b"]]

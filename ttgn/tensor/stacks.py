@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+
+from ttgn.tensor.backend import Array, load_jax, namespace, scan
+from ttgn.tensor.trees import Tree, tree_map
 
 Carry = TypeVar("Carry")
 
@@ -45,39 +45,35 @@ def stack_padded(arrays: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarr
     return stacked
 
 
-def stack_trees(trees: Sequence[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+def stack_trees(trees: Sequence[Tree]) -> Tree:
+    return tree_map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def resize(array: Array, shape: Sequence[int]) -> Array:
     """Pad with zeros or crop, at the far end of each axis."""
     if array.shape == tuple(shape):
         return array
-    return jax.lax.pad(array, 0.0, [(0, new - old, 0) for old, new in zip(array.shape, shape)])
+    if namespace(array) is np:
+        return stack_padded([array[tuple(map(slice, shape))]], shape)[0]
+    return load_jax().lax.pad(array, 0.0, [(0, new - old, 0) for old, new in zip(array.shape, shape)])
 
 
 def scan_stacks(
-    step: Callable[[Carry, Any], tuple[Carry, PyTree]],
+    step: Callable[[Carry, Any], tuple[Carry, Tree]],
     adapt: Callable[[Carry, Any], Carry],
     carry: Carry,
-    stacks: Sequence[PyTree],
+    stacks: Sequence[Tree],
     reverse: bool = False,
-) -> tuple[Carry, list[PyTree]]:
-    """`lax.scan` of `step(carry, core)` over all cores; `adapt(carry, stack)` re-pads the carry for each stack."""
+) -> tuple[Carry, list[Tree]]:
+    """A scan of `step(carry, core)` over all cores; `adapt(carry, stack)` re-pads the carry for each stack."""
     outputs = []
     for stack in reversed(stacks) if reverse else stacks:
-        carry = adapt(carry, stack)
-        if len(jax.tree.leaves(stack)[0]) == 1:
-            # A lone core may be rectangular, which a scan would not allow.
-            carry, output = step(carry, jax.tree.map(lambda array: array[0], stack))
-            output = jax.tree.map(lambda array: jnp.expand_dims(array, 0), output)
-        else:
-            carry, output = jax.lax.scan(step, carry, stack, reverse=reverse)
+        carry, output = scan(step, adapt(carry, stack), stack, reverse)
         outputs.append(output)
     return carry, outputs[::-1] if reverse else outputs
 
 
-def map_stacks(function: Callable[..., PyTree], *columns: Sequence[PyTree]) -> list[PyTree]:
+def map_stacks(function: Callable[..., Tree], *columns: Sequence[Tree]) -> list[Tree]:
     """Apply a function of single cores to every core, one after the other."""
     stacks = list(zip(*columns))
     return scan_stacks(lambda _, core: (None, function(*core)), lambda *_: None, None, stacks)[1]

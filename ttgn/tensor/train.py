@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import lapack
+
+from ttgn.tensor.linalg import qr, svd, triangular_factor
 
 Core = Float[np.ndarray, "left node right"]
 
 # Singular values below this, relative to the norm, are the noise of float64 train arithmetic.
 ROUNDOFF = 1e-13
-# From this many entries on, LAPACK's recursive QR is twice as fast on a tall matrix as the one that NumPy calls.
-RECURSIVE_QR_FROM = 50_000
 
 
 @dataclass(frozen=True)
@@ -115,37 +114,12 @@ def split_norm(array: np.ndarray) -> tuple[np.ndarray, float]:
     return array / norm, math.log(largest) + math.log(norm)
 
 
-def triangular_factor(matrix: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "fewer column"]:
-    """R with RᵀR = AᵀA."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
-def _is_large_and_tall(matrix: np.ndarray) -> bool:
-    return matrix.size >= RECURSIVE_QR_FROM and len(matrix) >= 2 * matrix.shape[1]
-
-
-def _qr(matrix: Float[np.ndarray, "row column"]) -> tuple[np.ndarray, np.ndarray]:
-    if not _is_large_and_tall(matrix):
-        return np.linalg.qr(matrix)
-    reflectors, blocks, _ = lapack.dgeqrt(min(32, matrix.shape[1]), matrix)
-    basis, _ = lapack.dgemqrt(reflectors, blocks, np.eye(len(matrix), matrix.shape[1], order="F"), overwrite_c=True)
-    return basis, np.triu(reflectors[: matrix.shape[1]])
-
-
-def _svd(matrix: Float[np.ndarray, "row column"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    if not _is_large_and_tall(matrix):
-        return np.linalg.svd(matrix, full_matrices=False)
-    basis, triangle = _qr(matrix)
-    turn, singular, rest = np.linalg.svd(triangle)
-    return basis @ turn, singular, rest
-
-
 def orthogonalise(train: Train) -> Train:
     """The same tensor with left-orthonormal cores, so that log_scale is its log norm."""
     factor, log_scale, cores = np.ones((1, 1)), train.log_scale, []
     for core in train.cores:
         core = absorb(factor, core)
-        basis, factor = _qr(core.reshape(-1, core.shape[2]))
+        basis, factor = qr(core.reshape(-1, core.shape[2]))
         factor, log_size = split_norm(factor)
         log_scale += log_size
         cores.append(basis.reshape(*core.shape[:2], -1))
@@ -180,7 +154,7 @@ def truncate(
     factor, cores, spectra = np.ones((1, 1)), [], []
     for bond, core in enumerate(train.cores, start=1):
         core = absorb(factor, core)
-        basis, singular, rest = _svd(core.reshape(-1, core.shape[2]))
+        basis, singular, rest = svd(core.reshape(-1, core.shape[2]))
         rank = max(1, int((singular >= tolerance).sum()))
         rank = rank if max_ranks is None else min(rank, max_ranks[bond])
         cores.append(basis[:, :rank].reshape(*core.shape[:2], rank))

@@ -20,8 +20,9 @@ from ttgn.solvers.gauss_newton.reduced import Direction, reduced_direction
 from ttgn.solvers.gauss_newton.step import Line
 from ttgn.tensor.compiled import compiled
 from ttgn.tensor.contraction import Scalar
+from ttgn.tensor.linalg import triangular_factor
 from ttgn.tensor.stacks import map_stacks
-from ttgn.tensor.train import Train, triangular_factor
+from ttgn.tensor.train import Train
 
 # Fixed, so that extending a run does not change its layout and with it its rounding errors.
 STEPS_PER_LAYOUT = 10

@@ -1,0 +1,68 @@
+"""Dense factorisations on either backend. As in JAX, a Cholesky factorisation that fails gives NaN."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import blas, lapack
+
+from ttgn.tensor.backend import Array, load_jax, namespace
+
+Matrix = Float[Array, "row column"]
+
+# From this many entries on, LAPACK's recursive QR is twice as fast on a tall matrix as the one that NumPy calls.
+RECURSIVE_QR_FROM = 50_000
+QR_BLOCK = 32
+
+
+def _is_large_and_tall(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray) and matrix.size >= RECURSIVE_QR_FROM and len(matrix) >= 2 * matrix.shape[1]
+
+
+def qr(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    if not _is_large_and_tall(matrix):
+        return tuple(namespace(matrix).linalg.qr(matrix))
+    reflectors, blocks, _ = lapack.dgeqrt(min(QR_BLOCK, matrix.shape[1]), matrix)
+    basis, _ = lapack.dgemqrt(reflectors, blocks, np.eye(len(matrix), matrix.shape[1], order="F"), overwrite_c=True)
+    return basis, np.triu(reflectors[: matrix.shape[1]])
+
+
+def triangular_factor(matrix: Matrix) -> Float[Array, "fewer column"]:
+    """R with RᵀR = AᵀA."""
+    if not _is_large_and_tall(matrix):
+        return namespace(matrix).linalg.qr(matrix, mode="r")
+    return np.triu(lapack.dgeqrt(min(QR_BLOCK, matrix.shape[1]), matrix)[0][: matrix.shape[1]])
+
+
+def svd(matrix: Matrix) -> tuple[Matrix, Float[Array, " rank"], Matrix]:
+    """The thin decomposition."""
+    if not _is_large_and_tall(matrix):
+        return tuple(namespace(matrix).linalg.svd(matrix, full_matrices=False))
+    basis, triangle = qr(matrix)
+    turn, singular, rest = np.linalg.svd(triangle)
+    return basis @ turn, singular, rest
+
+
+def cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The lower factor."""
+    xp = namespace(matrix)
+    if xp is not np:
+        return xp.linalg.cholesky(matrix)
+    if matrix.ndim > 2:
+        return np.stack([cholesky(part) for part in matrix])
+    # The transpose of a C-ordered matrix is in LAPACK's order as it stands.
+    lower, failed = lapack.dpotrf(matrix.T, lower=True)
+    return np.full_like(lower, np.nan) if failed else lower
+
+
+def solve_lower(lower: Float[Array, "*batch n n"], rhs: Array, transposed: bool = False) -> Array:
+    """L⁻¹ rhs or L⁻ᵀ rhs, for a vector or a matrix."""
+    if namespace(lower, rhs) is not np:
+        return load_jax().scipy.linalg.solve_triangular(lower, rhs, lower=True, trans=int(transposed))
+    if lower.ndim > 2:
+        return np.stack([solve_lower(*pair, transposed) for pair in zip(lower, rhs)])
+    if rhs.ndim == 1:
+        return blas.dtrsv(lower, rhs, lower=True, trans=transposed)
+    return blas.dtrsm(1.0, lower, rhs.T, side=1, lower=True, trans_a=not transposed).T
+
+
+def cholesky_solve(lower: Float[Array, "*batch n n"], rhs: Array) -> Array:
+    return solve_lower(lower, solve_lower(lower, rhs), transposed=True)
