@@ -6,13 +6,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import ttgn
 from ttgn.analysis.slices import take_slice
 from ttgn.problem.definition import read_problem
 from ttgn.report.curves import draw_curves, draw_panels
-from ttgn.report.figures import colour_map, panels, save
+from ttgn.report.figures import Figure, colour_map, panels, save
 from ttgn.report.groups import Group, Run, read_runs
 from ttgn.run.config import from_dict
 from ttgn.store.folder import RunFolder
@@ -76,12 +75,12 @@ def draw_collage(problem: str, height: float, canvas: Canvas) -> None:
     """From the run of median error."""
     runs = sorted(canvas.group(f"{problem}_gn", "").finished, key=lambda run: run.final("error_h1"))
     path = runs[len(runs) // 2].path
-    definition, exact = read_problem(from_dict(RunFolder(path).read_config()).definition)
-    model, rng = ttgn.load(path)._model, np.random.default_rng(0)
+    _, exact = read_problem(from_dict(RunFolder(path).read_config()).definition)
+    surrogate, rng = ttgn.load(path)._surrogate, np.random.default_rng(0)
     figure, rows = canvas.panels(3, 3, f"{PROBLEMS[problem][0]} on x3 = {height}, for three random ξ")
     for number, column in enumerate(rows.T, start=1):
-        fixed = {2: height} | {index: rng.uniform(-1, 1) for index in range(3, len(definition.axes))}
-        view = take_slice(definition.axes, model, exact, fixed)
+        fixed = {2: height} | {index: rng.uniform(-1, 1) for index in range(3, len(surrogate.axes))}
+        view = take_slice(surrogate, 0, exact, fixed)
         assert view.exact is not None
         limits = (view.exact.min(), view.exact.max())
         colour_map(column[0], view.grid, view.values, f"prediction, ξ no. {number}", limits=limits)

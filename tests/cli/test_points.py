@@ -69,3 +69,10 @@ def test_rows_are_written_before_later_ones_are_read(evaluate, monkeypatch):
     monkeypatch.setattr(points, "PIECE", 4)
     status, output, error = evaluate("x,xi1\n" + "0.5,0\n" * 9 + "oops,0\n")
     assert status == 2 and "line 11" in error and output.count("\n") == 1 + 8
+
+
+def test_feeding_the_output_back_repeats_no_name(evaluate):
+    output = CLEAN
+    for _ in range(3):
+        output = evaluate(output)[1]
+    assert output.startswith("x,xi1,u_given,u_given2,u\n")

@@ -1,76 +1,220 @@
-"""A model as a plain JAX function of physical coordinates."""
+"""Products of a model's cores at scattered points: one kernel, for NumPy and for JAX.
+
+Polynomial cores of all slabs share one table of pieces, so that neither the cost of a point nor that of a
+compilation grows with the number of slabs or knots.
+"""
 
 import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, Int
 
 from ttgn.model.features import Features, Frame, Hidden, feature_jets
+from ttgn.model.jets import Jet
+from ttgn.model.legendre import Legendre, legendre_table
 from ttgn.model.model import Model
+from ttgn.model.spline import Spline
 from ttgn.problem.domain import Axis
+from ttgn.tensor.backend import Array, load_jax, namespace
 from ttgn.tensor.stacks import partition, resize, scan_stacks, stack_padded, stack_trees
 
+# Up to this size NumPy copies a piece's coefficients for each point faster than it loops over the pieces.
+GATHERED_UP_TO = 400
+# Compiling one more stack of cores costs as much as carrying this many entries of padding.
+STACK_PRICE = 20_000
 
-@jax.tree_util.register_dataclass
+
 @dataclass(frozen=True)
-class CoreStack:
+class Patch:
+    """One component on one slab: a model, and the axes whose reference coordinates it takes."""
+
+    axes: tuple[Axis, ...]
+    model: Model
+
+    def head(self, index: int) -> Float[np.ndarray, "feature left right"]:
+        """With its share of the model's scale."""
+        share = math.exp(self.model.log_scale / len(self.axes))
+        return share * self.model.shape.matrices(index, self.model.cores[index].head)
+
+    def matrices(self, index: int, coordinates: np.ndarray, order: int = 0) -> Float[np.ndarray, "node left right"]:
+        """A core, or its derivative, at physical coordinates."""
+        axis = self.axes[index]
+        table = self.model.cores[index].table(axis.reference(coordinates), order)[:, order]
+        return np.tensordot(table, self.head(index), 1) / axis.half_width**order
+
+    def knots(self, index: int) -> np.ndarray:
+        """The physical ends of a core's pieces."""
+        return self.axes[index].physical(np.array(_pieces(self.model.cores[index].features)[0]))
+
+    def degree(self, index: int) -> int:
+        """Of the polynomials on a piece, with the cut-off. For a network, of those that resolve it."""
+        core = self.model.cores[index]
+        degrees = _pieces(core.features)[1] or (2 * core.features.count,)
+        return max(degrees) + int(np.flatnonzero(core.frame.cutoff)[-1])
+
+
+def _pieces(features: Features) -> tuple[tuple[float, ...], tuple[int, ...]]:
+    """Knots and degrees. A network has no degrees."""
+    if isinstance(features, Spline):
+        return features.knots, features.degrees
+    return (-1.0, 1.0), (features.count - 1,) if isinstance(features, Legendre) else ()
+
+
+class Factor(NamedTuple):
+    """The core of one axis, on some slabs."""
+
+    interval: Float[Array, "2 slab"]  # Centre and half width.
+    frame: Frame  # With the slab as a last axis.
     hidden: Hidden
-    frame: Frame
-    head: Float[np.ndarray, "core feature left right"]
-    interval: Float[np.ndarray, "core 2"]  # Centre and half width.
-    features: Features = field(metadata={"static": True})
+    inner_knots: Float[Array, "slab knot"]  # Padded with infinity.
+    first_piece: Int[Array, " slab"]
+    cells: Float[Array, "2 piece"]  # Lower end and half width.
+    head: Float[Array, "piece feature left right"]
 
 
-def stack_cores(axes: Sequence[Axis], model: Model, which: range, mirrored: bool = False) -> list[CoreStack]:
-    """The cores of the axes in `which`, each with its share of the scale. Mirrored, they multiply from the right."""
-    order = list(reversed(which) if mirrored else which)
-    share = math.exp(model.log_scale / len(axes))
-    heads = [share * model.shape.matrices(s, model.cores[s].head) for s in order]
-    heads = [head.swapaxes(1, 2) for head in heads] if mirrored else heads
-    cores = [model.cores[s] for s in order]
-
-    def padded(part: range) -> tuple[int, ...]:
-        rank = max(max(heads[k].shape[1:]) for k in part)
-        return heads[part[0]].shape if len(part) == 1 else (len(heads[part[0]]), rank, rank)
-
-    def price(part: range) -> float:
-        return 20_000 + len(part) * math.prod(padded(part))
-
-    return [
-        CoreStack(
-            stack_trees([cores[k].hidden for k in part]),
-            stack_trees([cores[k].frame for k in part]),
-            stack_padded([heads[k] for k in part], padded(part)),
-            np.array([[axes[order[k]].centre, axes[order[k]].half_width] for k in part]),
-            cores[part[0]].features,
-        )
-        for part in (partition([head.shape for head in heads], price, [c.features for c in cores]) if order else [])
-    ]
+def _factor(patches: Sequence[Patch], index: int, mirrored: bool) -> tuple[Features | None, Factor]:
+    """The network's features, or None for polynomials."""
+    cores = [patch.model.cores[index] for patch in patches]
+    knots, degrees = zip(*(_pieces(core.features) for core in cores))
+    heads = []
+    for patch, core, own in zip(patches, cores, degrees):
+        head = patch.head(index).swapaxes(1, 2) if mirrored else patch.head(index)
+        head = head[::-1] if isinstance(core.features, Legendre) else head
+        heads += np.split(head, np.cumsum(np.add(own[:-1], 1))) if len(own) > 1 else [head]
+    most = max(map(len, knots))
+    return None if degrees[0] else cores[0].features, Factor(
+        np.array([[patch.axes[index].centre, patch.axes[index].half_width] for patch in patches]).T,
+        Frame(*(np.array(part).T for part in zip(*(core.frame for core in cores)))),
+        cores[0].hidden,
+        np.array([[*own[1:-1], *[np.inf] * (most - len(own))] for own in knots]),
+        np.cumsum([0, *(len(own) - 1 for own in knots[:-1])]),
+        np.hstack([[own[:-1], np.diff(own) / 2] for own in knots]),
+        stack_padded(heads, np.max([head.shape for head in heads], axis=0).tolist()),
+    )
 
 
-@functools.partial(jax.jit, static_argnames="rank")
-def multiply_cores(
-    stacks: Sequence[CoreStack], points: Float[Array, "point axis"], rank: int = 1
-) -> Float[Array, "point rank"]:
-    """The product of the cores at each point, as a row of the last bond's size."""
+def _times_core(rows: Array, network: Features | None, core: Factor, column: Array, slab: Array, order: int) -> Array:
+    xp, (pieces, count, left, right) = namespace(rows, column), core.head.shape
+    slab = slab if len(core.first_piece) > 1 else 0
+    centre, half_width = core.interval[:, slab]
+    position, frame = (column - centre) / half_width, Frame(*(part[:, slab] for part in core.frame))
+    piece = 0
+    if pieces > 1:
+        passed = core.inner_knots[slab] <= frame.input_jet(position, 0)[0][:, None]
+        piece = core.first_piece[slab] + passed.sum(axis=1)
 
-    def matrices(core: CoreStack, coordinates: Array) -> Float[Array, "point left right"]:
-        reference = (coordinates - core.interval[0]) / core.interval[1]
-        table = feature_jets(core.hidden, core.frame, reference, features=core.features, order=0)[:, 0]
-        return jnp.tensordot(table, core.head, 1)
+    def polynomials(_: Hidden, coordinate: Jet) -> Jet:
+        lower, half = core.cells[:, piece]
+        table = legendre_table((coordinate[0] - lower) / half - 1, count - 1, order)
+        return [part / xp.reshape(half, (-1, 1)) ** (k + 0.5) for k, part in enumerate(table)]
 
-    def step(rows: Array, inputs: tuple[CoreStack, Array]) -> tuple[Array, None]:
-        return (rows[:, :, None] * (inputs[1] if at_once else matrices(*inputs))).sum(axis=1), None
+    table = feature_jets(core.hidden, frame, position, features=network or polynomials, order=order)[:, order]  # type: ignore[arg-type]
+    if order:
+        table = table / xp.reshape(half_width, (-1, 1)) ** order
+    spread = (table[:, :, None] * rows[:, None, :]).reshape(len(rows), count * left)
+    head = core.head.reshape(pieces, count * left, right)
+    if pieces == 1:
+        return spread @ head[0]
+    if xp is not np or head[0].size <= GATHERED_UP_TO:
+        return xp.einsum("nk,nkb->nb", spread, head[piece])
+    result = np.empty((len(rows), right))
+    for chosen, members in members_by_label(piece):
+        result[members] = spread[members] @ head[chosen]
+    return result
 
-    columns = jnp.split(points.T, np.cumsum([len(stack.head) for stack in stacks])[:-1]) if stacks else []
-    # For one point a scan would spend its time slicing the heads. For many, it bounds the memory.
-    at_once = len(points) == 1
-    inputs = [(s, jax.vmap(matrices)(s, c) if at_once else c) for s, c in zip(stacks, columns)]
-    start = jnp.ones((len(points), 1))
-    rows, _ = scan_stacks(step, lambda r, s: resize(r, (len(r), s[0].head.shape[2])), start, inputs)
-    return rows[:, :rank]
+
+def members_by_label(labels: Array) -> list[tuple[int, Int[np.ndarray, " member"]]]:
+    """Each label that occurs, with the places where it does."""
+    order = np.argsort(labels, kind="stable")
+    found, starts = np.unique(labels[order], return_index=True)
+    return list(zip(found.tolist(), np.split(order, starts[1:])))
+
+
+class _Chain:
+    """The factors of several slabs if they are all polynomial, and else of one."""
+
+    def __init__(self, patches: Sequence[Patch], which: Sequence[int], mirrored: bool) -> None:
+        self.which, self.factors = which, [_factor(patches, index, mirrored) for index in which]
+        self.middle = np.array([patches[0].axes[index].centre for index in which])[:, None]
+
+    def __call__(self, columns: Array, slab: Array, orders: Mapping[int, int]) -> Array:
+        """Derivatives are for NumPy only: JAX takes its own."""
+        if self.factors and namespace(columns, slab) is not np:
+            return _compiled_product()(*self._stacks, columns, slab)
+        rows = np.ones((columns.shape[1], 1))
+        for index, (network, factor), column in zip(self.which, self.factors, columns):
+            rows = _times_core(rows, network, factor, column, slab, orders.get(index, 0))
+        return rows
+
+    @functools.cached_property
+    def _stacks(self) -> tuple[tuple[Features | None, ...], list[Factor]]:
+        networks, factors = zip(*self.factors)
+        shapes = [factor.head.shape for factor in factors]
+
+        def padded(part: range) -> tuple[int, ...]:
+            pieces, count, *ranks = np.max(shapes[part.start : part.stop], axis=0).tolist()
+            return (pieces, count, *(ranks if len(part) == 1 else [max(ranks)] * 2))
+
+        kinds = [(network, factor.inner_knots.shape, len(factor.head)) for network, factor in self.factors]
+        parts = partition(shapes, lambda part: STACK_PRICE + len(part) * math.prod(padded(part)), kinds)
+        return tuple(networks[part[0]] for part in parts), [
+            stack_trees([factors[k]._replace(head=resize(factors[k].head, padded(part))) for k in part])
+            for part in parts
+        ]
+
+
+@functools.cache
+def _compiled_product() -> Callable[..., Array]:
+    def product(networks: tuple[Features | None, ...], stacks: list[Factor], columns: Array, slab: Array) -> Array:
+        rows, start = namespace(columns).ones((columns.shape[1], 1)), 0
+        for network, stack in zip(networks, stacks):
+
+            def step(rows: Array, inputs: tuple[Factor, Array], network: Features | None = network) -> tuple:
+                return _times_core(rows, network, *inputs, slab, 0), None
+
+            own, start = columns[start : start + len(stack.head)], start + len(stack.head)
+            rows, _ = scan_stacks(step, lambda r, s: resize(r, (len(r), s[0].head.shape[3])), rows, [(stack, own)])
+        return rows
+
+    return load_jax().jit(product, static_argnums=0)
+
+
+class Product:
+    """The product of the cores of some leading axes as a row, or, `mirrored`, of some last axes as a column."""
+
+    def __init__(self, patches: Sequence[Patch], which: range, mirrored: bool = False) -> None:
+        self.mirrored = mirrored
+        self.rank = max(patch.model.shape.ranks[which.start if mirrored else which.stop] for patch in patches)
+        order = which[::-1] if mirrored else which
+        is_polynomial = all(_pieces(patch.model.cores[s].features)[1] for patch in patches for s in which)
+        groups = [patches] if is_polynomial else [[patch] for patch in patches]
+        self._chains = [_Chain(group, order, mirrored) for group in groups]
+
+    def __call__(
+        self,
+        points: Float[Array, "point axis"],
+        slab: Int[Array, " point"],
+        orders: Mapping[int, int] | None = None,
+    ) -> Float[Array, "point rank"]:
+        xp, columns = namespace(points, slab), points.T[::-1] if self.mirrored else points.T
+
+        def multiply(chain: int, members: Array = slice(None)) -> Array:
+            rows = self._chains[chain](columns[:, members], slab[members], orders or {})
+            return resize(rows, (len(rows), self.rank))
+
+        if len(self._chains) == 1:
+            return multiply(0)
+        rows = xp.zeros((len(points), self.rank))
+        if xp is np:
+            for chain, members in members_by_label(slab):
+                rows[members] = multiply(chain, members)
+            return rows
+        for chain in range(len(self._chains)):
+            # Far outside its slab a network may overflow, which would spoil the gradient of the others.
+            own = xp.where(slab == chain, columns, self._chains[chain].middle)
+            rows = xp.where((slab == chain)[:, None], resize(self._chains[chain](own, slab, {}), rows.shape), rows)
+        return rows

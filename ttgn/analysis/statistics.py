@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from ttgn.analysis.component import Component
+from ttgn.analysis.surrogate import Surrogate
 from ttgn.errors import InputError, suggestion
 from ttgn.model.model import Model
 from ttgn.problem.domain import Axis
@@ -38,9 +40,10 @@ class Statistics:
 
 
 def statistics(
-    axes: Sequence[Axis], model: Model, point: Mapping[str, float], samples: int, field_points: int
+    surrogate: Surrogate, component: Component, point: Mapping[str, float], samples: int, field_points: int
 ) -> Statistics:
-    split = sum(axis.kind != "parameter" for axis in axes)
+    split, patch = surrogate.split, component.patch_at(surrogate.last_time | surrogate.fixed(point, True))
+    axes, model = patch.axes, patch.model
     if split == len(axes):
         raise InputError("the problem has no parameters, so its solution has no statistics")
     fixed, quantity = _quantity(axes[:split], point)

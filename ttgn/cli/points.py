@@ -1,26 +1,44 @@
 """`ttgn eval`: stream a CSV of points through a solution."""
 
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
-from ttgn.analysis.solution import PIECE, Box, Solution
-from ttgn.store.csv_file import as_text_cell, open_table, table_writer
+from ttgn.analysis.box import PIECE
+from ttgn.analysis.solution import Solution
+from ttgn.store.csv_file import Table, as_text_cell, open_table, table_writer
 
 
 def evaluate_file(solution: Solution, path: Path, output: TextIO) -> None:
     """The output has commas and decimal points, whatever the input had. Memory use is bounded."""
+    surrogate = solution._surrogate
+    columns = {component.name: component for component in surrogate.components}
     with open_table(path, solution.names) as table:
-        names = ["u_given" if cell.strip().lower() == "u" else cell for cell in table.header]
-        for name, column in table.columns.items():
-            names[column] = name
-        writer, pending = table_writer(output), [[*map(as_text_cell, names), "u"]]
+        writer, pending = table_writer(output), [[*map(as_text_cell, _given_names(table, list(columns))), *columns]]
         while piece := list(itertools.islice(table.rows, PIECE)):
             points = np.column_stack(list(table.numbers(piece).values()))
-            Box(solution._axes).require_inside(points, lambda row: f"line {piece[row].line}")
-            values = solution(points).tolist()
-            writer.writerows(pending + [[*map(as_text_cell, row.cells), repr(u)] for row, u in zip(piece, values)])
+            surrogate.box.require_inside(points, lambda row: f"line {piece[row].line}: ")
+            values = np.column_stack([column(points) for column in columns.values()]).tolist()
+            rows = [[*map(as_text_cell, row.cells), *map(repr, found)] for row, found in zip(piece, values)]
+            writer.writerows(pending + rows)
             pending = []
         writer.writerows(pending)
+
+
+def _given_names(table: Table, added: Sequence[str]) -> list[str]:
+    """The header, where a column named like an added one becomes u_given, or u_given2 if that is taken too."""
+    names, coordinates = list(table.header), {column: name for name, column in table.columns.items()}
+    ours = {name.lower(): name for name in added}
+    taken = {name.strip().lower() for name in [*names, *added]}
+    for column, cell in enumerate(table.header):
+        if column in coordinates:
+            names[column] = coordinates[column]
+        elif cell.strip().lower() in ours:
+            stem = cell.strip() if cell.strip() in added else ours[cell.strip().lower()]
+            candidates = (f"{stem}_given{number if number > 1 else ''}" for number in itertools.count(1))
+            names[column] = next(name for name in candidates if name.lower() not in taken)
+            taken.add(names[column].lower())
+    return names

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
-from ttgn.report.figures import literal
+from ttgn.report.figures import Axes, MaxNLocator, literal
 from ttgn.report.groups import Group
 
 LABELS = {

@@ -1,61 +1,80 @@
 """The two pictures of a run folder."""
 
-import numpy as np
-from matplotlib.ticker import MaxNLocator
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from ttgn.analysis.slices import Slice, default_slice
+import numpy as np
+
+from ttgn.analysis.slices import default_place, describe_place, take_slice
 from ttgn.analysis.solution import Solution
 from ttgn.problem.expression import Expression
-from ttgn.report.figures import colour_map, literal, panels, save
+from ttgn.report.figures import ALARM, MaxNLocator, default_style, draw_field, run_panels, save
 from ttgn.run.config import RunConfig
 from ttgn.store.folder import HISTORY_COLUMNS, RunFolder
 
-CURVES = {"residual": "residual, training grid", "error_l2": "L² error", "error_h1": "H¹ error"}
+CURVES = {"residual": "residual", "error_estimate": "estimated error", "error_l2": "L² error", "error_h1": "H¹ error"}
+# Each panel takes a tenth of a second.
+MAX_COMPONENTS = 6
+# Longer histories are drawn without a mark at each step.
+MAX_MARKS = 60
 
 
-def draw_run(folder: RunFolder, solution: Solution, exact: Expression | None, config: RunConfig) -> None:
-    _draw_convergence(folder, solution, config)
-    _draw_solution(folder, default_slice(solution._axes, solution._model, exact), config.name)
+@default_style()
+def draw_run(
+    folder: RunFolder, solution: Solution, exact: Sequence[Expression | None] | None, config: RunConfig
+) -> None:
+    _draw_convergence(folder, solution.summary, config)
+    _draw_solution(folder, solution, exact or (), config.name)
 
 
-def _draw_convergence(folder: RunFolder, solution: Solution, config: RunConfig) -> None:
-    rows = np.array([[float(cell or "nan") for cell in row[:-1]] for row in folder.history_rows()])
-    history = dict(zip(HISTORY_COLUMNS, rows.T))
-    summary = solution.summary
-    title = f"{config.name}: {summary['status']}, residual {summary['residual']:.1e} on the finer grid"
-    figure, (row,) = panels(1, 2, title if summary["status"] != "failed" else f"{config.name}: failed", (4.6, 3.5))
+def _draw_convergence(folder: RunFolder, summary: Mapping[str, Any], config: RunConfig) -> None:
+    rows = [dict(zip(HISTORY_COLUMNS, row)) for row in folder.history_rows()]
+    history = {key: np.array([row.get(key) or "nan" for row in rows], float) for key in ("step", "seconds", *CURVES)}
+    if rows and summary.get("error_estimate") is not None:
+        history["error_estimate"][-1] = summary["error_estimate"]
+    figure, row = run_panels(2, 2, config.name, summary, (4.6, 3.4))
     for axes, (key, label) in zip(row, {"step": "step", "seconds": "training time (s)"}.items()):
-        for column, name in CURVES.items():
-            shown = np.isfinite(history[column]) & (history[column] > 0) & (history[column] < 1e100)
+        # Exponents on a linear axis, since a logarithmic one takes far longer to draw.
+        for index, (column, name) in enumerate(CURVES.items()):
+            shown = (history[column] > 0) & (history[column] < 1e100)
             if shown.any():
-                axes.semilogy(
-                    history[key][shown],
-                    history[column][shown],
-                    marker="." if len(rows) < 60 else "",
-                    label=name,
-                )
-        if config.tol:
-            axes.axhline(config.tol, color="grey", linestyle=":", label="tol")
-        axes.set_xlabel(label)
+                marker = "." if shown.sum() < MAX_MARKS else ""
+                axes.plot(history[key][shown], np.log10(history[column][shown]), f"C{index}", marker=marker, label=name)
+        for name, bound, line in (("tol", config.tol, ":"), ("error_tol", config.error_tol, "--")):
+            if bound:
+                axes.axhline(np.log10(bound), color="grey", linestyle=line, linewidth=1, label=name)
+        lowest, highest = axes.get_ylim()
+        axes.set(xlabel=label, ylim=(np.floor(lowest), np.ceil(highest)))
         axes.grid(alpha=0.3)
-        # Plain tick labels spare the half second that starting matplotlib's formula engine takes.
-        axes.yaxis.set_major_formatter("{x:.0e}")
-        axes.minorticks_off()
-    row[0].xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=key == "step"))
+        axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axes.yaxis.set_major_formatter("1e{x:.0f}")
     row[0].set_ylabel("relative size")
-    row[0].legend(fontsize=9)
+    if row[0].lines:
+        row[0].legend(fontsize=9)
     save(figure, folder.path / "convergence.png")
 
 
-def _draw_solution(folder: RunFolder, view: Slice, name: str) -> None:
-    shown = {"u": view.values} | ({} if view.exact is None else {"|u - exact|": np.abs(view.values - view.exact)})
-    title = f"{name} at {view.place}" if view.place else name
-    figure, (row,) = panels(1, len(shown), title, (4.8 if len(shown) > 1 else 6.0, 3.8))
-    for axes, (label, values), cmap in zip(row, shown.items(), ("viridis", "magma")):
-        if len(view.grid) == 2:
-            colour_map(axes, view.grid, values, label, cmap)
-        else:
-            ((across, coordinates),) = view.grid.items()
-            axes.plot(coordinates, values)
-            axes.set(xlabel=literal(across), title=label)
+def _draw_solution(folder: RunFolder, solution: Solution, exact: Sequence[Expression | None], name: str) -> None:
+    surrogate, summary = solution._surrogate, solution.summary
+    names, converged = surrogate.answer.components, summary.get("status") == "converged"
+    fixed, fields = default_place(surrogate), []
+    for index, component in enumerate(names[:MAX_COMPONENTS] if surrogate.answer.slabs else ()):
+        view = take_slice(surrogate, index, exact[index] if index < len(exact) else None, fixed)
+        level = "".join(f", eigenvalue {value:.8g}" for value in solution[component].eigenvalues)
+        fields.append((view.grid, view.values, component + level, "viridis" if converged else "gray"))
+        if view.exact is not None:
+            fields.append((view.grid, np.abs(view.values - view.exact), f"|{component} - exact|", "magma"))
+    title = name + (f" at {describe_place(surrogate, fixed)}" if fixed and fields else "")
+    title += f", first {MAX_COMPONENTS} of {len(names)} components" if len(names) > MAX_COMPONENTS else ""
+    columns = len(fields) if len(fields) <= 3 else 2 if len(fields) == 4 else 4 if any(exact) else 3
+    figure, panels = run_panels(len(fields) or 1, columns or 1, title, summary)
+    for axes, field in zip(panels, fields):
+        draw_field(axes, *field, colour="C0" if converged else "grey")
+    if not fields:
+        panels[0].set_axis_off()
+    for axes in () if converged else panels:
+        stamp = {"color": ALARM, "weight": "bold", "fontsize": 20, "alpha": 0.75, "rotation": 25}
+        text = "NOT CONVERGED" if fields else "NO SOLUTION"
+        axes.text(0.5, 0.5, text, stamp, ha="center", va="center", transform=axes.transAxes)
     save(figure, folder.path / "solution.png")

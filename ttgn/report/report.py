@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ttgn.report.curves import LABELS, draw_panels
-from ttgn.report.figures import panels, save
+from ttgn.report.figures import default_style, panels, save
 from ttgn.report.groups import Group, group_runs, read_runs
 from ttgn.report.tables import aligned, markdown, scientific
 from ttgn.store.csv_file import as_text_cell
@@ -28,6 +28,7 @@ RESULTS = (
 )
 
 
+@default_style()
 def write_report(folder: Path) -> str:
     groups = group_runs(read_runs(folder))
     finished = [run for group in groups for run in group.finished]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ttgn.analysis.solution import Solution
 from ttgn.analysis.statistics import Statistics
-from ttgn.report.figures import colour_map, literal, panels, save
+from ttgn.report.figures import colour_map, default_style, literal, panels, save
 from ttgn.report.tables import aligned
 from ttgn.run.runtime import numerics
 from ttgn.store.folder import atomic, write_json
@@ -17,10 +17,11 @@ MAX_BARS = 20
 HISTOGRAM_BINS = 50
 
 
+@default_style()
 def write_statistics(solution: Solution, folder: Path, point: Mapping[str, float]) -> str:
     with numerics():
         # A time alone moves the integral; a place asks for a second quantity.
-        times = {axis.name for axis in solution._axes if axis.kind == "time"}
+        times = {axis.name for axis in solution._surrogate.axes if axis.kind == "time"}
         integral = solution.stats({name: value for name, value in point.items() if name in times})
         local = solution.stats(point) if point.keys() - times else None
     content = {

@@ -20,6 +20,7 @@ from ttgn.adapt.strong.trainer import Outcome, Trainer
 from ttgn.analysis.errors import ErrorMeter
 from ttgn.analysis.solution import Solution
 from ttgn.errors import InputError, RunError, located
+from ttgn.model.answer import Answer
 from ttgn.model.model import Model
 from ttgn.problem.definition import read_problem, warnings_about
 from ttgn.run.config import RunConfig, differences, from_dict
@@ -86,7 +87,7 @@ def open_run(folder: RunFolder) -> Solution:
         model, config = checkpoint.state.model, checkpoint.config
     else:
         model, config = archive.read_model(folder.model)
-    return Solution(read_problem(from_dict(config).definition)[0].axes, model, summary, folder.path)
+    return Solution(read_problem(from_dict(config).definition)[0], Answer.of("u", model), summary, folder.path)
 
 
 def _continued(config: RunConfig, folder: RunFolder, extend: bool) -> Solution:
@@ -219,14 +220,14 @@ class _Job:
         model = outcome.model if outcome else state.model
         summary = self._summary(state, outcome, status, failure)
         summary["error_l2"], summary["error_h1"] = self._errors(model)
-        solution = Solution(self.problem.axes, model, summary, self.folder.path if self.folder else None)
+        solution = Solution(self.problem, Answer.of("u", model), summary, self.folder.path if self.folder else None)
         if self.folder:
             with atomic(self.folder.model) as file:
                 archive.write_model(file, model, self.config.as_dict())
             if self.config.plots and status != "interrupted":
                 from ttgn.report.plots import draw_run
 
-                draw_run(self.folder, solution, self.exact, self.config)
+                draw_run(self.folder, solution, self.exact and (self.exact,), self.config)
             write_json(self.folder.summary, summary)
         return solution
 

@@ -1,0 +1,119 @@
+"""One real component of an answer, as a function on the box across all slabs."""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ttgn.analysis.evaluation import Patch, Product, members_by_label
+from ttgn.analysis.series import Series, expand
+from ttgn.model.answer import Answer
+from ttgn.problem.domain import Axis
+from ttgn.problem.expression import Derivative
+from ttgn.tensor import train as tt
+from ttgn.tensor.backend import Array, namespace
+from ttgn.tensor.train import Train
+
+
+class Component:
+    """Axes before `split` are space and time, and the rest are parameters."""
+
+    def __init__(self, axes: Sequence[Axis], answer: Answer, index: int) -> None:
+        self.name, self.axes = answer.components[index], tuple(axes)
+        self.patches = [Patch(slab.axes(axes), slab.models[index]) for slab in answer.slabs]
+        self.split = sum(axis.kind != "parameter" for axis in axes)
+        self.time = next((index for index, axis in enumerate(axes) if axis.kind == "time"), None)
+        self._joints = np.array([slab.span[1] for slab in answer.slabs[:-1] if slab.span])
+
+    def slab_of(self, times: Float[Array, " point"]) -> Int[Array, " point"]:
+        """A joint belongs to the slab that ends there."""
+        xp = namespace(times)
+        return xp.searchsorted(xp.asarray(self._joints), times) if len(self._joints) else xp.zeros(len(times), int)
+
+    def slab_at(self, points: Float[Array, "point axis"]) -> Int[Array, " point"]:
+        return self.slab_of(points[:, self.time or 0])
+
+    def patch_at(self, fixed: Mapping[int, float]) -> Patch:
+        """That of the time among some fixed coordinates."""
+        return self.patches[0 if self.time is None else self.slab_of(np.array([fixed[self.time]]))[0]]
+
+    def __call__(self, points: Float[Array, "point axis"], derivative: Derivative = ()) -> Float[Array, " point"]:
+        return self._whole(points, self.slab_at(points), dict(derivative))[:, 0]
+
+    def rows(self, places: Float[Array, "point place"], derivative: Derivative = ()) -> Float[Array, "point rank"]:
+        """The product of the cores of space and time."""
+        return self._leading(places, self.slab_at(places), dict(derivative))
+
+    def columns(self, parameters: Float[Array, "vector parameter"], slabs: np.ndarray) -> Float[Array, "slab vector r"]:
+        """The product of the parameters' cores, on each of some slabs."""
+        xp = namespace(parameters)
+        if xp is np and self._series:
+            return self._series(parameters)[None]
+        columns = self._trailing(xp.tile(parameters, (len(slabs), 1)), np.repeat(slabs, len(parameters)))
+        return columns.reshape(len(slabs), len(parameters), self._trailing.rank)
+
+    def pieces_of(self, lines: Sequence[np.ndarray]) -> list[tuple[Patch, np.ndarray, list[np.ndarray]]]:
+        """A tensor grid by slab: the patch, the indices of its times, and its own lines."""
+        if len(self.patches) == 1:
+            return [(self.patches[0], np.arange(len(lines[self.time or 0])), list(lines))]
+        assert self.time is not None
+        return [
+            (self.patches[slab], own, [line[own] if s == self.time else line for s, line in enumerate(lines)])
+            for slab, own in members_by_label(self.slab_of(lines[self.time]))
+        ]
+
+    def on_grid(self, lines: Sequence[np.ndarray]) -> Train:
+        """The values on a tensor grid. Those of several slabs are added up and rounded."""
+        trains = []
+        for patch, own, own_lines in self.pieces_of(lines):
+            cores = [patch.matrices(index, line).transpose(1, 0, 2) for index, line in enumerate(own_lines)]
+            if len(self.patches) > 1 and self.time is not None:
+                cores[self.time] = np.eye(len(lines[self.time]))[:, own] @ cores[self.time]
+            trains.append(Train(cores))
+        while len(trains) > 1:  # In pairs, so that the errors of rounding grow only with the logarithm.
+            trains = [tt.rounded(tt.add(*trains[start : start + 2])) for start in range(0, len(trains), 2)]
+        return trains[0]
+
+    def values(self, lines: Sequence[np.ndarray]) -> np.ndarray:
+        """The full array on a grid that has a single node on all but a few axes."""
+        result = np.empty([len(line) for line in lines if len(line) != 1])
+        open_axes = [index for index, line in enumerate(lines) if len(line) != 1]
+        for patch, own, own_lines in self.pieces_of(lines):
+            where = tuple(own if index == (self.time or 0) else slice(None) for index in open_axes)
+            stop = max(open_axes, default=-1) + 1
+            column = np.ones((1, 1))
+            for index in reversed(range(stop, len(lines))):
+                column = patch.matrices(index, own_lines[index])[0] @ column
+            block = grid_rows(patch, own_lines[:stop], column)
+            result[where] = block.reshape([len(own_lines[index]) for index in open_axes])
+        return result
+
+    @functools.cached_property
+    def _whole(self) -> Product:
+        return Product(self.patches, range(len(self.axes)))
+
+    @functools.cached_property
+    def _leading(self) -> Product:
+        return Product(self.patches, range(self.split))
+
+    @functools.cached_property
+    def _trailing(self) -> Product:
+        return Product(self.patches, range(self.split, len(self.axes)), mirrored=True)
+
+    @functools.cached_property
+    def _series(self) -> Series | None:
+        return expand(self.patches[0], self.split) if len(self.patches) == 1 else None
+
+
+def grid_rows(
+    patch: Patch, lines: Sequence[np.ndarray], right: Float[np.ndarray, "rank column"]
+) -> Float[np.ndarray, "node column"]:
+    """The product of the leading cores on their tensor grid, times a matrix."""
+    cores = [patch.matrices(index, line).transpose(1, 0, 2) for index, line in enumerate(lines)]
+    if not cores:
+        return right
+    rows = np.ones((1, 1))
+    for core in [*cores[:-1], cores[-1] @ right]:
+        rows = tt.absorb(rows, core).reshape(-1, core.shape[2])
+    return rows

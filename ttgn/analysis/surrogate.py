@@ -1,0 +1,64 @@
+"""An answer together with its problem: what evaluation, statistics, fits and exports all start from."""
+
+from collections.abc import Mapping
+
+from ttgn.analysis.box import Box
+from ttgn.analysis.component import Component
+from ttgn.errors import InputError, suggestion
+from ttgn.model.answer import Answer
+from ttgn.problem.definition import Problem
+
+
+class Surrogate:
+    """Axes before `split` are space and time, the "places". The rest are parameters."""
+
+    def __init__(self, problem: Problem, answer: Answer) -> None:
+        self.problem, self.answer, self.axes = problem, answer, tuple(problem.axes)
+        self.split = sum(axis.kind != "parameter" for axis in self.axes)
+        self.time = next((index for index, axis in enumerate(self.axes) if axis.kind == "time"), None)
+        self._components = [Component(self.axes, answer, index) for index in range(len(answer.components))]
+        covered = self._covered()
+        self.box, self.places = Box(self.axes, covered), Box(self.axes[: self.split], covered)
+        self.parameters = Box(self.axes[self.split :])
+
+    def _covered(self) -> tuple[float, float] | None:
+        """The time of a march that ended early."""
+        spans = [slab.span for slab in self.answer.slabs if slab.span]
+        if not spans or self.time is None:
+            return None
+        axis, ends = self.axes[self.time], (spans[0][0], spans[-1][1])
+        return None if ends == (axis.lower, axis.upper) else ends
+
+    @property
+    def components(self) -> list[Component]:
+        if not self.answer.slabs:
+            raise InputError("the run ended before its first slab of time was solved, so it has nothing to evaluate")
+        return self._components
+
+    @property
+    def unknowns(self) -> dict[str, tuple[int, ...]]:
+        """Each unknown or mode, with the index of its component, or of its real and its imaginary one."""
+        names, found = self.answer.components, {}
+        for index, name in enumerate(names):
+            is_part = getattr(self.problem, "is_complex", False) and name.endswith(("_re", "_im"))
+            stem = name[:-3] if is_part else name
+            found[stem] = (*found.get(stem, ()), index)
+        return found
+
+    @property
+    def last_time(self) -> dict[int, float]:
+        """The upper end of the time that is covered, or the lower if a march backwards stopped there."""
+        if self.time is None:
+            return {}
+        lower, upper = self.box.bounds[self.time].tolist()
+        return {self.time: lower if lower > self.axes[self.time].lower else upper}
+
+    def fixed(self, values: Mapping[str, float], places_only: bool = False) -> dict[int, float]:
+        """Coordinates that a user has fixed, checked and by axis."""
+        indices = {axis.name: index for index, axis in enumerate(self.places.axes if places_only else self.axes)}
+        for name, value in values.items():
+            if name not in indices:
+                kind = "space or time coordinate" if places_only else "coordinate or parameter"
+                raise InputError(f"'{name}' is no {kind}; {suggestion(name, indices)}")
+            self.box.require_on_axis(indices[name], value)
+        return {indices[name]: float(value) for name, value in values.items()}
