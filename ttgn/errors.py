@@ -9,6 +9,10 @@ class InputError(ValueError):
     """The request cannot be served as given. The message names the cause and the remedy. Exit status 2."""
 
 
+class Unsupported(InputError):
+    """The problem is valid, but this form cannot take it. Another may."""
+
+
 class RunError(RuntimeError):
     """A valid run broke down, or could not be written. Exit status 1."""
 

@@ -14,6 +14,7 @@ from experiments.bench.harness import TARGET_HEADER, Rows, history, target
 from ttgn.adapt.strong.state import State
 from ttgn.adapt.strong.trainer import Trainer
 from ttgn.analysis.errors import ErrorMeter
+from ttgn.forms.strong.problem import strong_problem
 from ttgn.model.model import Model
 from ttgn.problem.definition import read_problem
 from ttgn.run.api import make_config
@@ -86,9 +87,12 @@ def _compare(name: str) -> Generator[list[str], None, tuple[int, float]]:
     """Also returns a number of steps that did not pass the paper's affine error, and a dense step's seconds."""
     config = make_config(problem=name, preset="paper")
     problem, exact = read_problem(config.definition)
-    assert exact is not None
+    assert exact and exact[0]
     with numerics():
-        trainer, meter = Trainer(problem, config), ErrorMeter(problem.axes, exact, config.error_points)
+        trainer, meter = (
+            Trainer(strong_problem(problem), config),
+            ErrorMeter(problem.axes, exact[0], config.error_points),
+        )
         state = trainer.initial_state()
         stage = trainer.stage(state)
         damping = config.optimizer.damping * stage.residual.relative_loss_factor

@@ -6,6 +6,7 @@ import pytest
 
 import ttgn
 from ttgn.adapt.strong.trainer import Trainer
+from ttgn.forms.strong.problem import strong_problem
 from ttgn.problem.definition import read_problem
 from ttgn.run.api import make_config
 from ttgn.solvers import adam
@@ -15,7 +16,7 @@ from ttgn.solvers.gauss_newton.step_control import LOGARITHMIC, logarithmic_sear
 
 def started(*overrides):
     config = make_config(*overrides)
-    trainer = Trainer(read_problem(config.definition)[0], config)
+    trainer = Trainer(strong_problem(read_problem(config.definition)[0]), config)
     return trainer, trainer.initial_state()
 
 

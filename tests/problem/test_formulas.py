@@ -5,6 +5,7 @@ import pytest
 
 from ttgn.adapt.strong.resolution import make_residual
 from ttgn.forms.fields import Fields, SpanAlgebra
+from ttgn.forms.strong.problem import strong_problem
 from ttgn.problem import expression as ex
 from ttgn.problem.definition import read_problem
 from ttgn.problem.domain import Axis
@@ -14,12 +15,12 @@ BOX = {"space": {"x": [0.1, 0.9], "y": [1, 2]}, "time": {"t": [0, 1]}, "equation
 
 
 def formula(text):
-    return read_problem(BOX | {"exact": text})[1]
+    return read_problem(BOX | {"exact": text})[1][0]
 
 
 def built_in(*overrides, nodes=60):
-    config = make_config(*overrides)
-    problem = read_problem(config.definition)[0]
+    config = make_config(*overrides, "tol=1e-10")
+    problem = strong_problem(read_problem(config.definition)[0])
     return make_residual(problem, [6 if axis.kind == "parameter" else nodes for axis in problem.axes], config)
 
 
@@ -54,7 +55,7 @@ def test_a_formulas_train_has_its_values(text, expected, is_exact):
     assert fields.approximation_error is None if is_exact else fields.approximation_error < 1e-10
 
 
-@pytest.mark.parametrize("name", [name for name, (_, derivative) in ex.FUNCTIONS.items() if derivative])
+@pytest.mark.parametrize("name", ex.SLOPES)
 def test_derivatives_equal_finite_differences(name):
     function = formula(f"{name}({'1.2 + ' if name == 'acosh' else ''}x**2)")
     x = np.array([0.3, 0.7])

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from tests import oracle
 from ttgn.adapt.strong.trainer import Trainer
+from ttgn.forms.strong.problem import strong_problem
 from ttgn.problem.definition import read_problem
 from ttgn.run.api import make_config
 from ttgn.solvers.gauss_newton import cost, dense, networks, system
@@ -55,7 +56,7 @@ def set_up(name, arch, core, *overrides):
     size = ["core.widths=[3,2]"] if core == "mlp" else ["core.size=5"]
     keys = ["rank=2", "grid=random", "grid.nodes=3", "scaling=false", "optimizer.weights=all", "optimizer.start=random"]
     config = make_config(*TINY[name], f"arch={arch}", f"core={core}", *size, *keys, *overrides)
-    trainer = Trainer(read_problem(config.definition)[0], config)
+    trainer = Trainer(strong_problem(read_problem(config.definition)[0]), config)
     state = trainer.initial_state()
     model, residual = state.model, trainer.stage(state).residual
     vector, jacobian = oracle.residual_and_jacobian(

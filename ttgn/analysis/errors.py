@@ -68,7 +68,7 @@ class ErrorMeter:
 
 def _has_jump_in(formula: Expression, axes: frozenset[int]) -> bool:
     calls = [node for node in ex.nodes(formula) if node.kind == "call" and node.axes & axes]
-    return any(ex.FUNCTIONS[node.value][1] is None for node in calls)
+    return any(node.value in ex.STEPS for node in calls)
 
 
 def _signed_core(value: tt.Core, slope: tt.Core | None) -> tt.Core:

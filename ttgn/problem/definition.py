@@ -1,336 +1,306 @@
 """A problem, and how to read one from the mapping that a problem file holds."""
 
+import ast
 import functools
-import keyword
-import math
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ttgn.errors import InputError, located, suggestion
+from ttgn.errors import InputError, located
 from ttgn.problem import expression as ex
-from ttgn.problem.domain import LOWER, UPPER, Axis, Kind
+from ttgn.problem import scalars
+from ttgn.problem.box import read_box
+from ttgn.problem.conditions import Condition, read_conditions, read_periodic
+from ttgn.problem.domain import Axis
+from ttgn.problem.entries import listed, mapping, section
 from ttgn.problem.expression import Expression
-from ttgn.problem.formula import RESERVED, Family, Scope, clean, sides
-from ttgn.problem.relation import Relation, highest_order, relation, require_finite
+from ttgn.problem.finiteness import NotFinite, require_finite
+from ttgn.problem.formula import Scope
+from ttgn.problem.operators import MAX_ORDER, Face
+from ttgn.problem.scalars import Complex, Scalar
+from ttgn.problem.syntax import clean, parse, sides
+from ttgn.problem.tables import read_table
+from ttgn.problem.unknowns import find_unknowns, trees
+from ttgn.problem.values import Value, real_parts
+
+__all__ = ["KEYS", "Condition", "Eigenvalue", "Exact", "Problem", "read_problem"]
 
 KEYS = (
-    "options",
-    "requires",
-    "space",
-    "time",
-    "parameters",
-    "define",
-    "equation",
-    "conditions",
-    "periodic",
-    "exact",
-)
-SECTIONS: dict[str, Kind] = {"space": "space", "time": "time", "parameters": "parameter"}
-MAX_DIMENSION = 2000
-DEFAULT_CUT = 4.0
+    "options", "requires", "space", "time", "parameters", "unknowns", "tables", "define", "eigenvalue", "equation",
+    "conditions", "periodic", "guess", "quantities", "exact",
+)  # fmt: skip
 
-# In place of a side: the condition holds for the value at the upper end minus that at the lower.
-JUMP = 0
-Face = tuple[int, int]
+# For each real unknown, its formula if one is given.
+Exact = tuple[Expression | None, ...]
 
 
 @dataclass(frozen=True)
-class Condition:
-    """A relation on one face. `weight` is spread over the `shared_by` faces that its line covers."""
+class Eigenvalue:
+    """The lowest `count` levels are wanted. In formulas it is the unknown that follows all others."""
 
-    axis: int
-    side: int
-    terms: Relation
-    text: str
-    weight: float | None = None
-    shared_by: int = 1
-
-    @property
-    def is_hard(self) -> bool:
-        """Whether a cut-off in the model imposes it exactly: u = 0, with no weight asked for."""
-        plain = list(self.terms) == [((),)] and self.terms[((),)].kind == "number"
-        return plain and self.side != JUMP and self.weight is None
+    name: str
+    count: int
 
 
 @dataclass(frozen=True)
 class Problem:
-    """All that a solver may know. The exact solution is kept apart from it."""
+    """All that a solver may know. The exact solution is kept apart from it.
+
+    Everything is real: a complex unknown, equation, condition or quantity is its real part followed by its imaginary
+    part. Each equation is a residual, left - right, with its outer derivatives standing. Quantities are expanded.
+    """
 
     axes: tuple[Axis, ...]
-    equation: Relation
+    unknowns: tuple[str, ...]
+    equations: tuple[Expression, ...]
     conditions: tuple[Condition, ...]
-
-    def place(self, condition: Condition) -> str:
-        axis = self.axes[condition.axis]
-        return f"along {axis.name}" if condition.side == JUMP else f"{axis.name} = {axis.end(condition.side):g}"
-
-    @functools.cached_property
-    def soft_conditions(self) -> list[Condition]:
-        return [condition for condition in self.conditions if not condition.is_hard]
-
-    @functools.cached_property
-    def hard_faces(self) -> set[Face]:
-        return {(condition.axis, condition.side) for condition in self.conditions if condition.is_hard}
+    periodic: tuple[int, ...]
+    guess: tuple[Expression | None, ...]
+    eigenvalue: Eigenvalue | None
+    quantities: Mapping[str, Expression]
+    is_complex: bool
+    equation_texts: tuple[str, ...]  # One for each of `equations`.
+    _scope: Scope = field(repr=False, compare=False)
 
     @functools.cached_property
-    def monomials(self) -> set[tuple[ex.Derivative, ...]]:
-        return set(self.equation).union(*(condition.terms for condition in self.soft_conditions))
+    def orders(self) -> dict[tuple[int, int], int]:
+        """For each pair (unknown, axis), the highest order of derivative in the equations, if there is any."""
+        return ex.orders(self.equations)
 
-    @functools.cached_property
-    def orders(self) -> list[tuple[int, ...]]:
-        """For each axis, the derivative orders of u that occur: the paper's channels."""
-        orders: list[set[int]] = [{0} for _ in self.axes]
-        for axis, order in {pair for monomial in self.monomials for factor in monomial for pair in factor}:
-            orders[axis].add(order)
-        return [tuple(sorted(found)) for found in orders]
-
-    @functools.cached_property
-    def is_linear(self) -> bool:
-        return all(len(monomial) <= 1 for monomial in self.monomials)
+    def quantity(self, text: object) -> list[Expression]:
+        """A formula in the problem's names, expanded: one expression, or a real and an imaginary part."""
+        parts = _read_quantity(text, replace(self._scope, operations=0), len(self.unknowns))
+        require_finite(parts, self.axes, closed=False)
+        return parts
 
 
-def read_problem(definition: Any) -> tuple[Problem, Expression | None]:
+def read_problem(definition: Any) -> tuple[Problem, Exact | None]:
     """The problem, and its exact solution if the definition has one."""
-    _mapping(definition, KEYS, required=["equation"])
-    scope = Scope()
-    _read_options(definition, scope)
-    _read_axes(definition, scope)
-    exact = _read_definitions(definition, scope)
-    with located("equation"):
-        equation = _read_relation(definition["equation"], scope)
-        require_finite(equation.values(), scope.axes)
-    with located("periodic"):
-        periodic = _read_periodic(definition.get("periodic"), scope)
-    conditions = _read_conditions(definition.get("conditions"), scope, periodic)
-    for axis in periodic:
-        order = max(1, highest_order(equation, axis))
-        for derivative in range(order):
-            terms: Relation = {(((axis, derivative),) if derivative else (),): ex.ONE}
-            conditions.append(Condition(axis, JUMP, terms, f"derivative {derivative} is periodic"))
-    return Problem(tuple(scope.axes), equation, tuple(conditions)), exact
+    mapping(definition, KEYS, required=["equation"])
+    try:
+        return _Reading(definition, is_complex=False).problem()
+    except InputError:
+        # The unknowns are complex only if they must be: real(exp(1j*x)) is a real source.
+        if not _mentions_imaginary_unit(definition):
+            raise
+    return _Reading(definition, is_complex=True).problem()
 
 
-def warnings_about(problem: Problem) -> list[str]:
-    """Axes with fewer conditions than the equation's order along them."""
-    given, found = Counter(condition.axis for condition in problem.conditions), []
-    needed: Counter[int] = Counter()
-    for monomial in problem.equation:
-        for factor in monomial:
-            needed |= Counter(dict(factor))
-    for index, order in sorted(needed.items()):
-        axis = problem.axes[index]
-        if given[index] < order:
-            kind = "initial condition(s)" if axis.kind == "time" else "condition(s)"
-            found.append(
-                f"the equation has order {order} in {axis.name} but {given[index]} {kind} there, "
-                "so the solution may not be unique"
-            )
-    return found if len(found) <= 3 else [*found[:3], f"and likewise for {len(found) - 3} more axes"]
+class _Reading:
+    def __init__(self, definition: Mapping[str, Any], is_complex: bool) -> None:
+        self.definition, self.is_complex = definition, is_complex
+        self.scope = read_box(definition)
+        self.equations = listed(definition["equation"])
+        self.defined = {clean(str(name)): _as_text(text) for name, text in section(definition, "define").items()}
+        self.exact: dict[str, Scalar] | None = None
+        self._labelled: set[Expression] = set()
+        self._finite: set[Expression] = set()
+        for name, entry in section(definition, "tables").items():
+            with located(f"tables.{name}"):
+                self.scope.declare(name, read_table(str(name), entry, self.scope.axes))
+        self.eigenvalue = self._read_eigenvalue()
+        self.names = self._declare_unknowns()
+        self.components = [name + suffix for name in self.names for suffix in (("_re", "_im") if is_complex else ("",))]
+        if self.eigenvalue:
+            with located("eigenvalue"):
+                self.scope.declare(self.eigenvalue.name, ex.unknown(len(self.components)))
 
+    def problem(self) -> tuple[Problem, Exact | None]:
+        self._read_definitions()
+        equations, texts = self._read_equations()
+        with located("periodic"):
+            periodic = read_periodic(self.definition.get("periodic"), self.scope)
+        conditions = read_conditions(self.definition.get("conditions"), self.scope, periodic, self._read_condition)
+        for condition in conditions:
+            self._accept([condition.residual], f"the condition '{condition.text}'")
+        guess = self._by_component(self._read_known("guess"))
+        problem = Problem(
+            tuple(self.scope.axes), tuple(self.components), equations, tuple(conditions), periodic, guess,
+            self.eigenvalue, self._read_quantities(), self.is_complex, texts, self.scope,
+        )  # fmt: skip
+        return problem, self._by_component(self.exact) if self.exact else None
 
-def _mapping(value: Any, known: Iterable[str] | None = None, required: Iterable[str] = ()) -> Mapping[Any, Any]:
-    if not isinstance(value, Mapping):
-        raise InputError(f"expected 'key: value' pairs, found {'nothing' if value is None else type(value).__name__}")
-    for key, entry in value.items():
-        if entry is None and str(key).count(")") > str(key).count("("):
-            raise InputError(f"YAML split a formula at a comma, before '{key}'; put the whole formula in quotes")
-    for key in value:
-        if known is not None and key not in known:
-            split = "; if YAML split a formula at a comma, put it in quotes" if value[key] is None else ""
-            raise InputError(f"unknown key '{key}'; {suggestion(key, known)}{split}")
-    for key in required:
-        if value.get(key) is None:
-            raise InputError(f"the key '{key}' is missing")
-    return value
+    def _read_eigenvalue(self) -> Eigenvalue | None:
+        entry = self.definition.get("eigenvalue")
+        if entry is None:
+            return None
+        with located("eigenvalue"):
+            entry = mapping({"name": entry} if isinstance(entry, str) else entry, ["name", "count"], ["name"])
+            count = self.scope.integer(entry.get("count", 1))
+            if count < 1:
+                raise InputError(f"count must be at least 1, found {count}")
+            return Eigenvalue(clean(str(entry["name"])), count)
 
+    def _declare_unknowns(self) -> list[str]:
+        names = [clean(str(name)) for name in listed(self.definition.get("unknowns"))]
+        if not names:
+            declared = {*self.scope.names, *([self.eigenvalue.name] if self.eigenvalue else [])}
+            holds = _condition_texts(self.definition)
+            names, self.scope.doubtful = find_unknowns(self.equations, holds, self.defined, declared)
+        with located("unknowns"):
+            if not names:
+                raise InputError("there is none: 'u' is the name of something else, and no other is differentiated")
+            for k, name in enumerate(names):
+                self.scope.declare(
+                    name, Complex(ex.unknown(2 * k), ex.unknown(2 * k + 1)) if self.is_complex else ex.unknown(k)
+                )
+        return names
 
-def _section(definition: Mapping[str, Any], key: str) -> Mapping[Any, Any]:
-    with located(key):
-        return {} if definition.get(key) is None else _mapping(definition[key])
+    def _read_definitions(self) -> None:
+        """Read `define` in order. `exact` is read when a definition first names it, or else after all."""
+        for name, formula in self.defined.items():
+            if re.search(r"\bexact\b", str(formula)):
+                self._read_exact()
+            with located(f"define.{name}"):
+                value = self.scope.value(formula)
+                self.scope.declare(name, value)
+            self._label(value, f"define.{name}")
+        self._read_exact()
 
+    def _read_exact(self) -> None:
+        if self.exact is None:
+            self.exact = self._read_known("exact")
+            if self.exact and len(self.names) == 1:
+                self.scope.names["exact"] = self.exact[self.names[0]]
 
-def _declare(scope: Scope, name: object, value: Any) -> None:
-    text = clean(str(name))
-    if not text.isidentifier() or keyword.iskeyword(text):
-        raise InputError(f"'{name}' cannot be a name: use letters, digits and _, and no word such as lambda or in")
-    if text in scope.names or text in RESERVED:
-        raise InputError(f"the name '{name}' is taken; choose another")
-    scope.names[text] = value
+    def _read_known(self, key: str) -> dict[str, Scalar]:
+        """A known formula for some of the unknowns."""
+        entry, found = self.definition.get(key), {}
+        with located(key):
+            if entry is not None and not isinstance(entry, Mapping) and len(self.names) > 1:
+                raise InputError(f"give a formula for each unknown by name, as in {{{self.names[0]}: 0}}")
+            is_named = isinstance(entry, Mapping)
+            entries = mapping(entry, self.names) if is_named else {} if entry is None else {self.names[0]: entry}
+        for name, formula in entries.items():
+            place = f"{key}.{name}" if is_named else key
+            with located(place):
+                found[name] = scalars.linearly(ex.expanded, self.scope.scalar(formula))
+                parts = self._split(found[name])
+                if any(part.has_unknown for part in parts):
+                    raise InputError(f"it cannot depend on {' or '.join(self.names)}")
+                _refuse_integrals(parts)
+            self._accept(parts, place)
+        return found
 
+    def _by_component(self, values: Mapping[str, Scalar]) -> Exact:
+        absent: list[Expression | None] = [None] * (1 + self.is_complex)
+        return tuple(part for name in self.names for part in (self._split(values[name]) if name in values else absent))
 
-def _read_options(definition: Mapping[str, Any], scope: Scope) -> None:
-    options = _section(definition, "options")
-    for name, formula in options.items():
-        with located(f"option {name}"):
-            _declare(scope, name, ex.number(scope.constant(formula)))
-    with located("requires"):
-        rules = _section(definition, "requires").items()
-        broken = next((text for text, rule in rules if not _holds(rule, scope)), None)
-    if broken:
-        raise InputError(f"{broken} (found {', '.join(f'{name}={value}' for name, value in options.items())})")
+    def _split(self, value: Scalar) -> list[Expression]:
+        return list(scalars.parts(value)) if self.is_complex else [scalars.real_only(value, "a real problem")]
 
-
-def _holds(rule: Any, scope: Scope) -> bool:
-    left, right = map(scope.constant, sides(str(rule).replace("<=", "=")))
-    return math.isclose(left, right) or ("<=" in rule and left < right)
-
-
-def _read_axes(definition: Mapping[str, Any], scope: Scope) -> None:
-    for section, kind in SECTIONS.items():
-        for name, entry in _section(definition, section).items():
-            with located(f"{section}.{name}"):
-                _read_family(clean(str(name)), kind, entry, scope)
-    if sum(axis.kind == "time" for axis in scope.axes) > 1:
-        raise InputError("time: a problem has at most one time axis")
-    if not scope.axes:
-        raise InputError("there is no coordinate; give 'space' or 'time', as in space: {x: [0, 1]}")
-
-
-def _read_family(name: str, kind: Kind, entry: Any, scope: Scope) -> None:
-    known = ["count", "range", *(["distribution", "mean", "std", "cut"] if kind == "parameter" else [])]
-    entry = _mapping(entry, known) if isinstance(entry, Mapping) else {"range": entry}
-    lower, upper, cut = _read_interval(entry, scope)
-    count = scope.integer(entry.get("count", 1))
-    if not 1 <= count <= MAX_DIMENSION - len(scope.axes):
-        raise InputError(f"count must be at least 1, and a problem is limited to {MAX_DIMENSION} axes; found {count}")
-    names = [f"{name}{index + 1}" for index in range(count)] if "count" in entry else [name]
-    members = Family(ex.coordinate(len(scope.axes) + index) for index in range(count))
-    if "count" in entry:
-        _declare(scope, name, members)
-    for member_name, member in zip(names, members):
-        _declare(scope, member_name, member)
-        scope.axes.append(Axis(member_name, kind, lower, upper, cut))
-
-
-def _read_interval(entry: Mapping[str, Any], scope: Scope) -> tuple[float, float, float | None]:
-    distribution = entry.get("distribution", "uniform")
-    if distribution == "normal":
-        if "range" in entry:
-            raise InputError("a normal parameter takes 'mean', 'std' and 'cut', and no 'range'")
-        mean, std, cut = (scope.constant(entry.get(k, v)) for k, v in (("mean", 0), ("std", 1), ("cut", DEFAULT_CUT)))
-        if std <= 0 or not 0 < cut <= 6:
-            raise InputError("a normal parameter needs std > 0 and a cut between 0 and 6 standard deviations")
-        return mean - cut * std, mean + cut * std, cut
-    if distribution != "uniform":
-        raise InputError(f"unknown distribution '{distribution}'; {suggestion(distribution, ['uniform', 'normal'])}")
-    if entry.keys() & {"mean", "std", "cut"}:
-        raise InputError("'mean', 'std' and 'cut' need 'distribution: normal'")
-    interval = entry.get("range")
-    if not isinstance(interval, list) or len(interval) != 2:
-        raise InputError("expected an interval of two numbers, as in [0, 1.5]")
-    lower, upper = map(scope.constant, interval)
-    if lower >= upper:
-        raise InputError(f"the interval [{lower:g}, {upper:g}] is reversed or empty; put the lower end first")
-    return lower, upper, None
-
-
-def _read_definitions(definition: Mapping[str, Any], scope: Scope) -> Expression | None:
-    """Read `define` in order. `exact` is read when a definition first names it, or else after all."""
-
-    def read_exact() -> None:
-        if definition.get("exact") is not None and "exact" not in scope.names:
-            with located("exact"):
-                exact = scope.scalar(definition["exact"])
-                if exact.has_unknown:
-                    raise InputError("it cannot depend on u")
-                require_finite([exact], scope.axes)
-                scope.names["exact"] = exact
-
-    scope.names["u"] = ex.unknown()
-    for name, formula in _section(definition, "define").items():
-        if re.search(r"\bexact\b", str(formula)):
-            read_exact()
-        with located(f"define.{name}"):
-            if isinstance(formula, list) and all(isinstance(part, str | int | float) for part in formula):
-                formula = f"[{', '.join(map(str, formula))}]"
-            value = scope.value(formula)
-            if isinstance(value, Expression) and not value.has_unknown:
-                require_finite([value], scope.axes)
-            _declare(scope, name, value)
-    read_exact()
-    return scope.scalar("exact") if "exact" in scope.names else None
-
-
-def _read_relation(text: Any, scope: Scope, face: Face | None = None) -> Relation:
-    left, right = (scope.scalar(side, face) for side in sides(text))
-    return relation(left - right, scope.axes)
-
-
-def _axis_named(text: Any, scope: Scope) -> list[int]:
-    value = scope.value(text)
-    members = list(value) if isinstance(value, tuple) else [value]
-    if any(member.kind != "coordinate" or scope.axes[member.value].kind == "parameter" for member in members):
-        raise InputError(f"'{str(text).strip()}' is no space or time coordinate")
-    return [member.value for member in members]
-
-
-def _read_periodic(entries: Any, scope: Scope) -> list[int]:
-    entries = [] if entries is None else entries if isinstance(entries, list) else [entries]
-    return sorted({axis for entry in entries for axis in _axis_named(entry, scope)})
-
-
-def _read_place(text: Any, scope: Scope, periodic: list[int]) -> list[Face]:
-    if not isinstance(text, str) or "=" not in text:
-        raise InputError(f"expected 'boundary' or a face such as 'x = 0', found '{text}'")
-    name, position = sides(text)
-    value, faces = scope.constant(position), []
-    for index in _axis_named(name, scope):
-        axis = scope.axes[index]
-        if index in periodic:
-            raise InputError(f"{axis.name} is periodic, so it has no face")
-        ends = [side for side in (LOWER, UPPER) if abs(axis.end(side) - value) <= 1e-9 * axis.half_width]
-        if not ends:
+    def _read_equations(self) -> tuple[tuple[Expression, ...], tuple[str, ...]]:
+        residuals, texts = [], []
+        for number, text in enumerate(self.equations, start=1):
+            place = f"equation[{number}]" if isinstance(self.definition["equation"], list) else "equation"
+            with located(place):
+                parts = self._read_relation(text, None)
+                _refuse_integrals(parts)
+                if len(parts) < 1 + self.is_complex:
+                    raise InputError("it is real, so it fixes only half of a complex unknown; make it complex")
+            self._accept(parts, place)
+            residuals += parts
+            texts += [clean(text)] * len(parts)
+        if len(self.equations) != len(self.names):
             raise InputError(
-                f"'{text}' is not a face of the box: {axis.name} runs from {axis.lower:g} to {axis.upper:g}"
+                f"equation: there are {len(self.equations)} equation(s) for {len(self.names)} unknown(s), "
+                f"{', '.join(self.names)}; give one for each, and list all of them under 'unknowns'"
             )
-        faces.append((index, ends[0]))
-    return faces
+        used = {jet.index // (1 + self.is_complex) for residual in residuals for jet in residual.jets}
+        for index, name in enumerate([*self.names, *([self.eigenvalue.name] if self.eigenvalue else [])]):
+            if index not in used:
+                raise InputError(f"equation: '{name}' is to be solved for, but no equation contains it")
+        return tuple(residuals), tuple(texts)
+
+    def _read_condition(self, text: Any, face: Face | None) -> list[Expression]:
+        return [ex.expanded(part) for part in self._read_relation(text, face)]
+
+    def _read_relation(self, text: Any, face: Face | None) -> list[Expression]:
+        left, right = (self.scope.scalar(side, face) for side in sides(text))
+        parts = [
+            part for part in self._split(scalars.total([left, scalars.times(-ex.ONE, right)])) if part is not ex.ZERO
+        ]
+        if not parts or not all(any(jet.index < len(self.components) for jet in part.jets) for part in parts):
+            raise InputError(f"it does not contain the unknown {' or '.join(self.names)}")
+        _check_orders(parts, self.scope.axes, len(self.components))
+        return parts
+
+    def _read_quantities(self) -> dict[str, Expression]:
+        quantities = {}
+        for name, formula in section(self.definition, "quantities").items():
+            with located(f"quantities.{name}"):
+                parts, text = _read_quantity(formula, self.scope, len(self.components)), clean(str(name))
+                value = scalars.pair(parts[0], parts[1]) if parts[1:] else parts[0]
+                columns = [f"{text}_re", f"{text}_im"] if parts[1:] else [text]
+                if any(column in self.components or column in quantities for column in columns):
+                    raise InputError(f"the name '{name}' is taken; choose another")
+                if text not in self.defined or text in self.names:  # It may pass a definition on under its name.
+                    self.scope.declare(name, value)
+            self._accept(parts, f"quantities.{name}")
+            quantities |= dict(zip(columns, parts))
+        return quantities
+
+    def _label(self, value: Value, origin: str) -> None:
+        for expression in real_parts(value):
+            for part in ex.nodes(expression, self._labelled):
+                part.origin = origin
+
+    def _accept(self, parts: Sequence[Expression], origin: str) -> None:
+        """Formulas are checked where they are used, since a conditional may keep a definition from its pole."""
+        for part in parts:
+            if part not in self._finite:
+                self._finite.add(part)
+                self._label(part, origin)
+                with _at_origin():
+                    require_finite([part], self.scope.axes, closed=False)
 
 
-def _read_conditions(entries: Any, scope: Scope, periodic: list[int]) -> list[Condition]:
-    entries = [] if entries is None else entries
-    if not isinstance(entries, list):
-        raise InputError("conditions: expected a list of lines such as '- {where: boundary, holds: u = 0}'")
-    named: dict[int, list[Face]] = {}
-    for number, entry in enumerate(entries, start=1):
-        with located(f"conditions[{number}]"):
-            _mapping(entry, ["where", "holds", "weight"], required=["where", "holds"])
-        if entry["where"] != "boundary":
-            with located(f"conditions[{number}].where"):
-                named[number] = _read_place(entry["where"], scope, periodic)
-    taken = {face for faces in named.values() for face in faces}
-    spatial = [index for index, axis in enumerate(scope.axes) if axis.kind == "space" and index not in periodic]
-    boundary = [(axis, side) for axis in spatial for side in (LOWER, UPPER) if (axis, side) not in taken]
-    conditions = []
-    for number, entry in enumerate(entries, start=1):
-        with located(f"conditions[{number}].weight"):
-            weight = None if entry.get("weight") is None else scope.constant(entry["weight"])
-            if weight is not None and weight <= 0:
-                raise InputError("it must be positive")
-        faces = named.get(number, boundary)
-        with located(f"conditions[{number}].holds"):
-            for face, terms in zip(faces, _relations_on(faces, entry["holds"], scope)):
-                conditions.append(Condition(*face, terms, clean(entry["holds"]), weight, len(faces)))
-    return conditions
+@contextmanager
+def _at_origin() -> Iterator[None]:
+    try:
+        yield
+    except NotFinite as error:
+        raise InputError(f"{error.origin}: {error}") from None
 
 
-def _relations_on(faces: list[Face], text: Any, scope: Scope) -> list[Relation]:
-    if not faces:
-        _read_relation(text, scope, (0, LOWER))  # Unused, but a mistake in it should still be named.
-    if len(faces) > 1 and not re.search(r"\bdn\b", str(text)):
-        # One relation for all faces lets them share one train of their data.
-        relations = [_read_relation(text, scope)] * len(faces)
-    else:
-        relations = [_read_relation(text, scope, face) for face in faces]
-    if len(faces) == 1:
-        axis, side = faces[0]
-        position = {axis: ex.number(scope.axes[axis].end(side))}
-        fixed = {monomial: ex.substitute(c, position) for monomial, c in relations[0].items()}
-        relations = [{monomial: c for monomial, c in fixed.items() if c is not ex.ZERO}]
-        if not any(relations[0]):
-            raise InputError("the coefficient of u vanishes on this face")
-    require_finite((coefficient for terms in relations for coefficient in terms.values()), scope.axes)
-    return relations
+def _as_text(formula: Any) -> Any:
+    """YAML reads a vector [a, b] as a list."""
+    if isinstance(formula, list) and all(isinstance(part, str | int | float) for part in formula):
+        return f"[{', '.join(map(str, formula))}]"
+    return formula
+
+
+def _condition_texts(definition: Mapping[str, Any]) -> list[Any]:
+    return [entry.get("holds") for entry in listed(definition.get("conditions")) if isinstance(entry, Mapping)]
+
+
+def _mentions_imaginary_unit(definition: Mapping[str, Any]) -> bool:
+    found = list(trees([*listed(definition["equation"]), *_condition_texts(definition)]))
+    for entry in map(definition.get, ("define", "guess", "exact")):
+        for formula in entry.values() if isinstance(entry, Mapping) else [entry]:
+            with suppress(InputError):
+                found.append(parse(_as_text(formula)))
+    return any(isinstance(getattr(node, "value", None), complex) for tree in found for node in ast.walk(tree))
+
+
+def _read_quantity(text: object, scope: Scope, unknown_count: int) -> list[Expression]:
+    parts = [ex.expanded(part) for part in scalars.components(scope.scalar(text))]
+    _check_orders(parts, scope.axes, unknown_count)
+    return parts
+
+
+def _check_orders(expressions: Sequence[Expression], axes: Sequence[Axis], unknown_count: int) -> None:
+    for (index, axis), order in ex.orders(expressions).items():
+        if index == unknown_count:
+            raise InputError("the eigenvalue stands inside a derivative; move it outside")
+        if axes[axis].kind == "parameter":
+            raise InputError(f"an unknown is differentiated by the parameter {axes[axis].name}; list it under 'space'")
+        if order > MAX_ORDER:
+            raise InputError(f"order {order} in {axes[axis].name} is past the limit of {MAX_ORDER} per axis")
+
+
+def _refuse_integrals(expressions: Sequence[Expression]) -> None:
+    if any(part.kind == "integral" for expression in expressions for part in ex.nodes(expression)):
+        raise InputError("integral(...) can stand only in a quantity, or in a condition with no 'where'")

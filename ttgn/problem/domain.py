@@ -3,15 +3,18 @@
 Rules live on the reference interval [-1, 1], and their weights sum to one.
 """
 
-import functools
+import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Float
-from scipy import linalg, special
+from scipy import special
 
-Vector = Float[np.ndarray, " node"]
+from ttgn.problem.laws import Beta, Law, Normal, Rule, Triangular, Uniform, Vector, gauss_rule, orthonormal_polynomials
+from ttgn.tensor.backend import namespace
+
+__all__ = ["LOWER", "UPPER", "Axis", "Kind", "Vector", "orthonormal_polynomials"]
+
 Kind = Literal["space", "time", "parameter"]
 
 LOWER, UPPER = -1, 1
@@ -19,16 +22,26 @@ LOWER, UPPER = -1, 1
 
 @dataclass(frozen=True)
 class Axis:
-    """One coordinate. With a `cut` it is normal, and the ends lie that many deviations from the mean."""
+    """One coordinate. Its reference coordinate is linear in it, or in its logarithm if `is_logarithmic`.
+
+    In the reference coordinate it is uniform, or has a `shape`, or is normal with the ends at `cut` deviations.
+    """
 
     name: str
     kind: Kind
     lower: float
     upper: float
     cut: float | None = None
+    is_logarithmic: bool = False
+    shape: Beta | Triangular | None = None
+
+    @property
+    def law(self) -> Law:
+        return self.shape or (Uniform() if self.cut is None else Normal(self.cut))
 
     @property
     def centre(self) -> float:
+        """The middle of the range. With `half_width` it gives the reference coordinate, unless that is logarithmic."""
         return (self.lower + self.upper) / 2
 
     @property
@@ -38,51 +51,54 @@ class Axis:
     def end(self, side: int) -> float:
         return self.lower if side == LOWER else self.upper
 
-    def physical(self, reference: Vector) -> Vector:
+    def side(self, position: float) -> int | None:
+        """Which end a position is, if any."""
+        return LOWER if position == self.lower else UPPER if position == self.upper else None
+
+    def physical(self, reference: Any) -> Any:
         # Exact at both ends, where a square root or a logarithm would notice the last bit.
+        if self.is_logarithmic:
+            return self.lower ** ((1 - reference) / 2) * self.upper ** ((1 + reference) / 2)
         return (self.lower * (1 - reference) + self.upper * (1 + reference)) / 2
 
-    def reference(self, physical: Vector) -> Vector:
+    def reference(self, physical: Any) -> Any:
+        if self.is_logarithmic:
+            lower, upper = math.log(self.lower), math.log(self.upper)
+            return (2 * namespace(physical).log(physical) - lower - upper) / (upper - lower)
         return (physical - self.centre) / self.half_width
 
-    def gauss(self, count: int) -> tuple[Vector, Vector]:
-        return _gauss_rule(count, self.cut)
+    def density(self, reference: Any) -> Any:
+        """Of the reference coordinate, up to a constant."""
+        return self.law.density(reference)
 
-    def midpoints(self, count: int) -> tuple[Vector, Vector]:
+    def quantile(self, probability: Vector) -> Vector:
+        """The reference coordinate below which that much probability lies."""
+        return self.law.quantile(probability)
+
+    def gauss(self, count: int) -> Rule:
+        return gauss_rule(self.law, count)
+
+    def midpoints(self, count: int) -> Rule:
         nodes = (2 * np.arange(count) + 1) / count - 1
-        density = _density(nodes, self.cut)
+        if isinstance(self.shape, Beta):  # Its density may be infinite at an end, so take each cell's probability.
+            masses = np.diff(special.betainc(self.shape.alpha, self.shape.beta, np.linspace(0, 1, count + 1)))
+            return nodes, np.maximum(masses, np.finfo(float).eps ** 2)
+        density = self.density(nodes)
         return nodes, density / density.sum()
 
     def sample(self, count: int, rng: np.random.Generator) -> Vector:
-        uniform = rng.uniform(-1, 1, count)
-        if self.cut is None:
-            return uniform
-        return np.sqrt(2) * special.erfinv(uniform * special.erf(self.cut / np.sqrt(2))) / self.cut
+        return self.quantile(rng.random(count))
 
-
-def orthonormal_polynomials(nodes: Vector, weights: Vector, count: int) -> Float[np.ndarray, "node degree"]:
-    """√weight times the first polynomials that are orthonormal under a rule, by Lanczos."""
-    basis = np.zeros((len(nodes), count))
-    vector = np.sqrt(weights)
-    for degree in range(count):
-        for _ in range(2):
-            vector = vector - basis @ (basis.T @ vector)
-        basis[:, degree] = vector / np.linalg.norm(vector)
-        vector = nodes * basis[:, degree]
-    return basis
-
-
-def _density(nodes: Vector, cut: float | None) -> Vector:
-    return np.exp(-(((cut or 0.0) * nodes) ** 2) / 2)
-
-
-@functools.cache
-def _gauss_rule(count: int, cut: float | None) -> tuple[Vector, Vector]:
-    if cut is None:
-        nodes, weights = special.roots_legendre(count)
-        return nodes, weights / 2
-    # Golub and Welsch, with the Jacobi matrix taken from a far finer rule.
-    fine, weights = _gauss_rule(2 * count + 100, None)
-    basis = orthonormal_polynomials(fine, weights * _density(fine, cut), count)
-    nodes, vectors = linalg.eigh(basis.T @ (fine[:, None] * basis))
-    return nodes, vectors[0] ** 2
+    def describe(self) -> str:
+        """All but the name, as in "in [0, 1] (parameter, uniform)"."""
+        match self.law:
+            case Normal(cut):
+                law = f"normal, cut at {cut:g} deviations"
+            case Beta(alpha, beta):
+                law = f"beta with alpha {alpha:g} and beta {beta:g}"
+            case Triangular(mode):
+                law = f"triangular with mode {self.physical(mode):g}"
+            case _:
+                law = "uniform"
+        law = f", {'log' * self.is_logarithmic}{law}" if self.kind == "parameter" else ""
+        return f"in [{self.lower:g}, {self.upper:g}] ({self.kind}{law})"

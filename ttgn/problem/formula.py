@@ -1,53 +1,42 @@
-"""The text of a formula to an Expression. Python's parser reads it; only what is listed here has a meaning."""
+"""A syntax tree to a value. Only what is listed here has a meaning."""
 
 import ast
 import functools
+import keyword
 import math
 import re
-import unicodedata
-import warnings
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ttgn.errors import InputError, suggestion
 from ttgn.problem import expression as ex
+from ttgn.problem import scalars
 from ttgn.problem.domain import Axis
-from ttgn.problem.expression import Expression
+from ttgn.problem.expression import Expression, Place
+from ttgn.problem.operators import (
+    CALLABLE,
+    EXTREMA,
+    HIDEABLE,
+    REDUCTIONS,
+    RESERVED,
+    Face,
+    Operators,
+    check_call,
+    extremum,
+)
+from ttgn.problem.scalars import Scalar
+from ttgn.problem.syntax import MAX_NESTING, clean, parse, shorten, summands, too_deep
+from ttgn.problem.values import SpaceVector, Value, as_constant, as_integer, as_real, as_scalar, member, times
 
-MAX_LENGTH = 10_000
-MAX_NESTING = 50
 MAX_EXPONENT = 64
 MAX_RANGE = 10_000
 MAX_OPERATIONS = 500_000
-MAX_ORDER = 4
 
-
-class Family(tuple[Expression, ...]):
-    """Coordinates that share a name: x[1], x[2], ..."""
-
-
-class SpaceVector(tuple[Expression, ...]):
-    """One component per space axis, as `grad` returns."""
-
-
-Value = Expression | Family | SpaceVector
-
-ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")}
-OPERATORS = {"diff": (2, 3), "grad": (1,), "div": (1,), "dot": (2,), "laplace": (1,), "dn": (1,)}
-REDUCTIONS = {"sum": ex.total, "prod": ex.product}
-CALLABLE = {*ex.FUNCTIONS, *ALIASES, *OPERATORS, *REDUCTIONS}
-RESERVED = {*CALLABLE, "range", "pi", "u", "exact", "boundary"}
-
-_TYPOGRAPHY = str.maketrans(
-    dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | {"÷": "/", "π": "pi", "^": "**", "\u200b": ""}
-)
-
-
-def clean(text: str) -> str:
-    """Typographic symbols as their ASCII meaning, on one line."""
-    text = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda match: f"**({match.group()})", text)
-    return " ".join(unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).split())
+_RELATIONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
+_Visit = Callable[[ast.expr], Value]
 
 
 @dataclass
@@ -57,245 +46,252 @@ class Scope:
     axes: list[Axis] = field(default_factory=list)
     names: dict[str, Value] = field(default_factory=lambda: {"pi": ex.number(math.pi)})
     operations: int = 0
+    # Undeclared names that may have been meant as unknowns.
+    doubtful: frozenset[str] = frozenset()
 
-    def value(self, formula: object, face: tuple[int, int] | None = None) -> Value:
-        """Read a formula. `face` is the pair (axis, side) that gives `dn` its meaning."""
-        if isinstance(formula, bool) or not isinstance(formula, str | int | float):
-            raise InputError(f"expected a number or a formula, found {_shorten(formula)}")
-        text = str(formula)
-        if len(text) > MAX_LENGTH:
-            raise InputError(f"the formula has {len(text)} characters, and the limit is {MAX_LENGTH}")
-        text = clean(text)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(text, mode="eval")
-        except (SyntaxError, ValueError) as error:
-            hint = "write products with *, as in 2*x"
-            if text.count("(") != text.count(")"):
-                hint = "its brackets do not match"
-            raise InputError(f"cannot read {_shorten(text)} ({getattr(error, 'msg', error)}); {hint}") from None
-        except (RecursionError, MemoryError):
-            raise InputError(f"the formula nests deeper than the limit of {MAX_NESTING} levels") from None
-        return _Reader(self, face, self.names).visit(tree.body, 0)
+    @property
+    def space(self) -> list[int]:
+        return [index for index, axis in enumerate(self.axes) if axis.kind == "space"]
 
-    def scalar(self, formula: object, face: tuple[int, int] | None = None) -> Expression:
-        return _scalar(self.value(formula, face))
+    def declare(self, name: object, value: Value) -> None:
+        text = clean(str(name))
+        if not text.isidentifier() or keyword.iskeyword(text):
+            raise InputError(f"'{name}' cannot be a name: use letters, digits and _, and no word such as lambda or in")
+        if text in self.names or text in RESERVED:
+            raise InputError(f"the name '{name}' is taken; choose another")
+        self.names[text] = value
+
+    def value(self, formula: object, face: Face | None = None) -> Value:
+        """Read a formula, given as text or as a tree. `face` gives `dn` its meaning."""
+        tree = formula if isinstance(formula, ast.expr) else parse(formula)
+        return _Reader(self, Operators(self.space, face), self.names).visit(tree, 0)
+
+    def scalar(self, formula: object, face: Face | None = None) -> Scalar:
+        return as_scalar(self.value(formula, face))
 
     def constant(self, formula: object) -> float:
-        return _constant(self.value(formula))
+        return as_constant(self.value(formula))
 
     def integer(self, formula: object) -> int:
-        return _integer(self.value(formula))
+        return as_integer(self.value(formula))
 
+    def position(self, index: int, value: float) -> float:
+        """A position on a space or time axis, moved onto an end if only roundoff parts them."""
+        axis = self.axes[index]
+        for end in (axis.lower, axis.upper):
+            if abs(end - value) <= 1e-9 * axis.half_width:
+                return end
+        if not axis.lower < value < axis.upper:
+            raise InputError(
+                f"'{axis.name} = {value:g}' is not a face of the box, nor inside it: "
+                f"{axis.name} runs from {axis.lower:g} to {axis.upper:g}"
+            )
+        return value
 
-def sides(formula: object) -> tuple[str, str]:
-    """The two sides of an equation."""
-    parts = re.split("==?", formula) if isinstance(formula, str) else []
-    if len(parts) != 2 or not all(part.strip() for part in parts):
-        raise InputError(f"expected 'left = right' with one '=', found {_shorten(formula)}")
-    return parts[0], parts[1]
-
-
-def _shorten(value: object) -> str:
-    text = repr(value) if isinstance(value, str | int | float | None) else f"a {type(value).__name__}"
-    return text if len(text) <= 80 else f"{text[:76]}...'"
-
-
-def _scalar(value: Value) -> Expression:
-    if isinstance(value, Family):
-        raise InputError("a family of coordinates needs an index, as in x[1]")
-    if isinstance(value, SpaceVector):
-        if len(value) == 1:
-            return value[0]
-        raise InputError("found a vector where a scalar is needed; use div(...) or dot(..., ...)")
-    return value
-
-
-def _constant(value: Value) -> float:
-    if _scalar(value).kind != "number":
-        raise InputError("expected a constant, found a formula of the coordinates or of u")
-    return _scalar(value).value
-
-
-def _integer(value: Value) -> int:
-    constant = _constant(value)
-    if abs(constant - round(constant)) > 1e-9:
-        raise InputError(f"expected a whole number, found {constant:g}")
-    return round(constant)
+    def face_of(self, place: Place) -> Face | None:
+        """The one face that a place lies on. Beside a face in space, one in time does not count."""
+        faces = [(index, side) for index, at in place if (side := self.axes[index].side(at))]
+        faces = [face for face in faces if len(place) == 1 or self.axes[face[0]].kind == "space"]
+        return faces[0] if len(faces) == 1 else None
 
 
 @dataclass
 class _Reader:
     scope: Scope
-    face: tuple[int, int] | None
+    operators: Operators
     names: MutableMapping[str, Value]
-
-    @functools.cached_property
-    def space(self) -> list[int]:
-        return [index for index, axis in enumerate(self.scope.axes) if axis.kind == "space"]
 
     def visit(self, node: ast.expr, depth: int) -> Value:
         self.scope.operations += 1
         if self.scope.operations > MAX_OPERATIONS:
             raise InputError(f"the sums and products unroll to more than {MAX_OPERATIONS} operations")
         if depth > MAX_NESTING:
-            raise InputError(f"the formula nests deeper than the limit of {MAX_NESTING} levels")
-        visit = functools.partial(self.visit, depth=depth + 1)
+            raise too_deep()
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return ex.number(value if abs(value) < 1e308 else math.inf)
             case ast.Name(id=name):
                 if name not in self.names:
-                    raise InputError(f"unknown name '{name}'; {_name_hint(name, self.names)}")
+                    raise InputError(f"unknown name '{name}'; {_name_hint(name, self.names, self.scope.doubtful)}")
                 return self.names[name]
-            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
-                return _times(ex.number(-1 if isinstance(sign, ast.USub) else 1), visit(node.operand))
+        visit = functools.partial(self.visit, depth=depth + 1)
+        match node:
             case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return self.add([_times(ex.number(sign), visit(term)) for sign, term in _summands(node)])
+                return self.add([visit(term) if sign > 0 else _minus(visit(term)) for sign, term in summands(node)])
             case ast.BinOp(op=ast.Mult() | ast.Div()):
-                return self.multiply(node, visit)
+                return _multiply(node, visit)
             case ast.BinOp(op=ast.Pow()):
-                return _power(_scalar(visit(node.left)), _scalar(visit(node.right)))
+                return _power(as_scalar(visit(node.left)), as_scalar(visit(node.right)))
+            case ast.Call(func=ast.Name(id=name)):
+                return self.call(name, node, depth + 1)
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
+                return times(ex.number(-1 if isinstance(sign, ast.USub) else 1), visit(node.operand))
             case ast.Subscript(value=ast.Name(id=name)):
-                return _member(name, visit(node.value), _integer(visit(node.slice)))
-            case ast.List(elts=components) if len(components) == len(self.space):
-                return SpaceVector(_scalar(visit(component)) for component in components)
-            case ast.Call(func=ast.Name(id=name), args=[ast.GeneratorExp() as loop], keywords=[]) if name in REDUCTIONS:
-                return REDUCTIONS[name](list(self.unroll(loop.elt, loop.generators, depth + 1)))
-            case ast.Call(func=ast.Name(id=name), keywords=[]):
-                _check_call(name, len(node.args))
-                return self.call(name, [visit(argument) for argument in node.args])
+                return member(name, visit(node.value), as_integer(visit(node.slice)))
+            case ast.List(elts=components) if len(components) == len(self.operators.space):
+                return SpaceVector(as_scalar(visit(component)) for component in components)
+            case ast.Constant(value=complex() as value):
+                return scalars.pair(ex.ZERO, ex.number(value.imag))
+            case ast.IfExp():
+                return self.conditional(node, visit)
+            case ast.Compare(ops=relations) if all(type(relation) in _RELATIONS for relation in relations):
+                terms = [as_real(visit(term), "a comparison") for term in (node.left, *node.comparators)]
+                return ex.product(map(ex.compare, terms, [_RELATIONS[type(r)] for r in relations], terms[1:]))
+            case ast.BoolOp():
+                return _connect(node, visit)
+            case ast.UnaryOp(op=ast.Not()):
+                return ex.negation(_truth(visit(node.operand)))
             case ast.Tuple():
                 raise InputError("a comma stands outside a function's brackets; write decimals with a point")
-        raise InputError(
-            f"{_shorten(ast.unparse(node))} is not allowed: formulas have numbers, names, + - * / **, "
-            "functions, and vectors [a, b] with one entry per space axis"
-        )
+        raise _not_allowed(node)
 
     def add(self, terms: list[Value]) -> Value:
-        if len(self.space) > 1 and all(isinstance(term, SpaceVector) for term in terms):
-            return SpaceVector(map(ex.total, zip(*map(self.vector, terms))))
-        return ex.total(map(_scalar, terms))
+        if len(self.operators.space) > 1 and all(isinstance(term, SpaceVector) for term in terms):
+            return SpaceVector(map(scalars.total, zip(*map(self.operators.vector, terms))))
+        return scalars.total(map(as_scalar, terms))
 
-    def multiply(self, node: ast.expr, visit: Callable[[ast.expr], Value]) -> Value:
-        chain = []
-        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
-            chain.append(node)
-            node = node.left
-        value = visit(node)
-        for link in reversed(chain):
-            factor = visit(link.right)
-            if isinstance(link.op, ast.Mult):
-                value = _times(value, factor)
-            elif isinstance(value, Expression):
-                value = value / _scalar(factor)
-            else:
-                value = _times(value, _scalar(factor) ** -1)
-        return value
+    def conditional(self, node: ast.IfExp, visit: _Visit) -> Value:
+        condition = _truth(visit(node.test))
+        if condition.kind == "number":  # The other branch may be undefined, as x[j - 1] is for j = 1.
+            return visit(node.orelse if condition is ex.ZERO else node.body)
+        branches = visit(node.body), visit(node.orelse)
+        choose = functools.partial(scalars.where, condition)
+        if any(isinstance(branch, SpaceVector) for branch in branches):
+            return SpaceVector(map(choose, *map(self.operators.vector, branches)))
+        return choose(*map(as_scalar, branches))
 
-    def unroll(self, body: ast.expr, loops: Sequence[ast.comprehension], depth: int) -> Iterator[Expression]:
+    def call(self, name: str, node: ast.Call, depth: int) -> Value:
+        if name in self.names and (name in HIDEABLE or name not in CALLABLE):
+            raise InputError(f"'{name}' is one of this problem's own names, and no function; write it without (...)")
+        if node.keywords and name != "integral":
+            raise _not_allowed(node)
+        match node.args:
+            case [ast.GeneratorExp() as loop] if name in REDUCTIONS or name in EXTREMA:
+                terms = list(self.unroll(loop.elt, loop.generators, depth))
+                return extremum(name, terms) if name in EXTREMA else REDUCTIONS[name](terms)
+        check_call(name, len(node.args))
+        if name == "integral":
+            return self.integral(node, depth)
+        if name == "interp":
+            return self.interp(node.args, depth)
+        return self.operators.call(name, [self.visit(argument, depth) for argument in node.args])
+
+    def unroll(self, body: ast.expr, loops: Sequence[ast.comprehension], depth: int) -> Iterator[Scalar]:
         if not loops:
-            yield _scalar(self.visit(body, depth))
+            yield as_scalar(self.visit(body, depth))
             return
         match loops[0]:
             case ast.comprehension(
-                target=ast.Name(id=name),
-                iter=ast.Call(func=ast.Name(id="range"), args=bounds, keywords=[]),
-                ifs=[],
+                target=ast.Name(id=name), iter=ast.Call(func=ast.Name(id="range"), args=bounds, keywords=[])
             ) if 1 <= len(bounds) <= 3:
-                limits = [_integer(self.visit(bound, depth)) for bound in bounds]
+                limits = [as_integer(self.visit(bound, depth)) for bound in bounds]
             case _:
                 raise InputError("write a sum or product as in sum(x[j]**2 for j in range(1, 6))")
         if limits[2:] == [0] or len(range(*limits)[: MAX_RANGE + 1]) > MAX_RANGE:
             raise InputError(f"a range needs a step other than 0, and is limited to {MAX_RANGE} values")
         for index in range(*limits):
-            inner = _Reader(self.scope, self.face, ChainMap({name: ex.number(index)}, self.names))
-            yield from inner.unroll(body, loops[1:], depth)
+            inner = _Reader(self.scope, self.operators, ChainMap({name: ex.number(index)}, self.names))
+            if all(as_constant(inner.visit(test, depth)) for test in loops[0].ifs):
+                yield from inner.unroll(body, loops[1:], depth)
 
-    def vector(self, value: Value) -> SpaceVector:
-        if isinstance(value, SpaceVector):
-            return value
-        if len(self.space) == 1:
-            return SpaceVector([_scalar(value)])
-        raise InputError("expected a vector such as grad(u) or [1, 2], found a scalar")
+    def integral(self, node: ast.Call, depth: int) -> Scalar:
+        space, fixed = self.operators.space, {}
+        if not space:
+            raise InputError("integral(...) runs over space, and the problem has no space axis")
+        for entry in node.keywords:
+            variable = as_real(self.visit(ast.Name(entry.arg or "**"), depth))
+            if variable.kind != "coordinate" or self.scope.axes[variable.value].kind == "parameter":
+                raise InputError(f"'{entry.arg}' is no space or time coordinate; write as in integral(u, x=1)")
+            fixed[variable.value] = self.scope.position(variable.value, as_constant(self.visit(entry.value, depth)))
+        place = tuple(sorted(fixed.items()))
+        face = self.scope.face_of(tuple(entry for entry in place if entry[0] in space))
+        integrand = as_scalar(_Reader(self.scope, Operators(space, face), self.names).visit(node.args[0], depth))
+        return scalars.linearly(lambda part: ex.integral(part, place, space), integrand)
 
-    def call(self, name: str, arguments: list[Value]) -> Value:
-        if name in OPERATORS and name not in ("diff", "dn") and not self.space:
-            raise InputError(f"{name}(...) acts over space, and the problem has no space axis")
-        if name == "div":
-            return ex.total(map(ex.differentiate, self.vector(arguments[0]), self.space))
-        if name == "dot":
-            return ex.total(a * b for a, b in zip(*map(self.vector, arguments)))
-        argument = _scalar(arguments[0])
-        match name:
-            case "grad":
-                return SpaceVector(ex.differentiate(argument, axis) for axis in self.space)
-            case "laplace":
-                return ex.sum_over_axes(argument, frozenset(self.space), 2)
-            case "dn":
-                if self.face is None:
-                    raise InputError("dn(...) has a meaning only in a condition")
-                return ex.number(self.face[1]) * ex.differentiate(argument, self.face[0])
-            case "diff":
-                variable, order = _scalar(arguments[1]), _integer(arguments[2]) if arguments[2:] else 1
-                if variable.kind != "coordinate":
-                    raise InputError("the second argument of diff must be a coordinate, as in diff(u, x)")
-                if not 0 <= order <= MAX_ORDER:
-                    raise InputError(f"the order of a derivative is limited to {MAX_ORDER}, found {order}")
-                return functools.reduce(ex.differentiate, [variable.value] * order, argument)
-        return ex.call(ALIASES.get(name, name), argument)
+    def interp(self, arguments: Sequence[ast.expr], depth: int) -> Scalar:
+        columns = []
+        for column in arguments[1:]:
+            if not isinstance(column, ast.List | ast.Tuple):
+                raise InputError("write it as in interp(x, [0, 0.5, 1], [2, 3, 2])")
+            columns.append([self.visit(entry, depth) for entry in column.elts])
+        knots, heights = np.array([as_constant(knot) for knot in columns[0]]), list(map(as_scalar, columns[1]))
+        if len(knots) != len(heights) or len(knots) < 2:
+            raise InputError(
+                f"interp needs 2 or more positions and as many values; found {len(knots)} and {len(heights)}"
+            )
+        if (np.diff(knots) <= 0).any():
+            fall = int(np.argmax(np.diff(knots) <= 0))
+            raise InputError(f"the positions of interp must rise, but {knots[fall + 1]:g} follows {knots[fall]:g}")
+        position = as_real(self.visit(arguments[0], depth), "interp(...)")
+
+        def through(values: np.ndarray) -> Expression:
+            return ex.table(ex.Table((knots,), values), [position])
+
+        if all(isinstance(height, Expression) and height.kind == "number" for height in heights):
+            return through(np.array([as_constant(height) for height in heights]))
+        return scalars.total(scalars.times(height, through(hat)) for height, hat in zip(heights, np.eye(len(knots))))
 
 
-def _name_hint(name: str, names: Mapping[str, Value]) -> str:
+def _minus(value: Value) -> Value:
+    return times(ex.number(-1), value)
+
+
+def _multiply(node: ast.expr, visit: _Visit) -> Value:
+    chain = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
+        chain.append(node)
+        node = node.left
+    value = visit(node)
+    for link in reversed(chain):
+        factor = visit(link.right)
+        if isinstance(link.op, ast.Mult):
+            value = times(value, factor)
+        elif isinstance(value, tuple):
+            value = times(value, scalars.divide(ex.ONE, as_scalar(factor)))
+        else:
+            value = scalars.divide(value, as_scalar(factor))
+    return value
+
+
+def _power(base: Scalar, exponent: Scalar) -> Scalar:
+    is_large = isinstance(exponent, Expression) and exponent.kind == "number" and abs(exponent.value) > MAX_EXPONENT
+    if is_large and any(part.kind != "number" for part in scalars.components(base)):
+        raise InputError(f"exponents are limited to {MAX_EXPONENT}, found {as_constant(exponent):g}")
+    return scalars.power(base, exponent)
+
+
+def _truth(value: Value) -> Expression:
+    return ex.truth(as_real(value, "a condition"))
+
+
+def _connect(node: ast.BoolOp, visit: _Visit) -> Expression:
+    """`and` or `or`. As in Python, nothing is read past a constant that decides it."""
+    decisive, indicators = ex.ZERO if isinstance(node.op, ast.And) else ex.ONE, []
+    for operand in node.values:
+        indicators.append(_truth(visit(operand)))
+        if indicators[-1] is decisive:
+            return decisive
+    return ex.product(indicators) if isinstance(node.op, ast.And) else ex.any_of(indicators)
+
+
+def _not_allowed(node: ast.expr) -> InputError:
+    return InputError(
+        f"{shorten(ast.unparse(node))} is not allowed: formulas have numbers, names, + - * / **, functions, "
+        "comparisons with and, or and not, 'a if condition else b', and vectors [a, b] with one entry per space axis"
+    )
+
+
+def _name_hint(name: str, names: Mapping[str, Value], doubtful: frozenset[str]) -> str:
     if name == "e":
         return "write exp(1)"
     if name in CALLABLE:
         return f"it is a function: write {name}(...)"
-    if name in ("u", "exact"):
-        return "it cannot be used here" if name == "u" else "the file gives no 'exact' before this"
+    if name == "exact":
+        return "the file gives no 'exact' before this"
     if re.fullmatch(r"u_\w+", name):
         return "write derivatives as diff(u, x) and diff(u, x, 2)"
-    return suggestion(name, names)
-
-
-def _check_call(name: str, count: int) -> None:
-    if name in REDUCTIONS:
-        raise InputError(f"write it as in {name}(x[j]**2 for j in range(1, 6))")
-    if name not in CALLABLE:
-        raise InputError(f"unknown function '{name}'; {suggestion(name, CALLABLE)}")
-    allowed = OPERATORS.get(name, (1,))
-    if count not in allowed:
-        raise InputError(f"{name} takes {' or '.join(map(str, allowed))} argument(s), found {count}")
-
-
-def _summands(node: ast.expr) -> list[tuple[int, ast.expr]]:
-    """The signed terms of a + b - c, which Python nests as deep as the chain is long."""
-    terms = []
-    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-        terms.append((1 if isinstance(node.op, ast.Add) else -1, node.right))
-        node = node.left
-    return [(1, node), *reversed(terms)]
-
-
-def _times(first: Value, second: Value) -> Value:
-    if isinstance(second, SpaceVector):
-        first, second = second, first
-    if isinstance(first, SpaceVector):
-        return SpaceVector(component * _scalar(second) for component in first)
-    return _scalar(first) * _scalar(second)
-
-
-def _power(base: Expression, exponent: Expression) -> Expression:
-    if exponent.kind != "number":
-        return ex.call("exp", exponent * ex.call("log", base))
-    if base.kind != "number" and abs(exponent.value) > MAX_EXPONENT:
-        raise InputError(f"exponents are limited to {MAX_EXPONENT}, found {exponent.value:g}")
-    return base**exponent.value
-
-
-def _member(name: str, family: Value, index: int) -> Expression:
-    if isinstance(family, Expression):
-        raise InputError(f"'{name}' is no family, so it takes no index")
-    if not 1 <= index <= len(family):
-        raise InputError(f"{name}[{index}] does not exist: {name} counts from 1 to {len(family)}")
-    return family[index - 1]
+    hint = "write the imaginary unit as 1j, or " if name in ("i", "j", "I") else ""
+    hint += suggestion(name, names)
+    if name in doubtful:
+        hint += f"{'' if hint.endswith('?') else '.'} If it is an unknown, list it under 'unknowns', with an equation"
+    return hint

@@ -6,10 +6,10 @@ from itertools import groupby
 
 from ttgn.adapt.strong.trainer import Trainer
 from ttgn.errors import located
-from ttgn.problem.definition import JUMP, Problem, read_problem, warnings_about
+from ttgn.forms.strong.problem import JUMP, StrongProblem, strong_problem, warnings_about
+from ttgn.forms.strong.relation import Monomial
+from ttgn.problem.definition import read_problem
 from ttgn.problem.domain import LOWER, UPPER, Axis
-from ttgn.problem.formula import clean
-from ttgn.problem.relation import Monomial
 from ttgn.report.tables import aligned, run_lengths, scientific
 from ttgn.run.config import RunConfig
 from ttgn.run.runtime import numerics
@@ -19,12 +19,13 @@ MAX_LISTED = 12
 
 def describe_problem(config: RunConfig) -> str:
     with located(config.source), numerics():
-        problem, exact = read_problem(config.definition)
+        given, exact = read_problem(config.definition)
+        problem = strong_problem(given)
         stage, shape, needs = Trainer(problem, config).prepare()
     term, approximated = stage.residual.linearised(), stage.residual.fields.approximation_error
     sections = {
         "axes": _axes(problem.axes),
-        "equation": [clean(config.definition["equation"]), *_terms(problem)],
+        "equation": [*given.equation_texts, *_terms(problem)],
         "conditions": _conditions(problem),
         "exact": ["given, and used only to measure errors and where a formula names it" if exact else "not given"],
         "operator ranks": [run_lengths(term.operator.ranks[1:-1]) + ("" if problem.is_linear else " (linear part)")],
@@ -36,7 +37,7 @@ def describe_problem(config: RunConfig) -> str:
         "first sizes": [run_lengths(stage.resolution.sizes)],
         "first nodes": [run_lengths(stage.resolution.nodes)],
         "memory": [f"about {needs.gigabytes:.2g} GB at first; refinement stays within {config.memory_gb:g} GB"],
-        "warning": warnings_about(problem),
+        "warning": warnings_about(given),
     }
     return aligned(
         [[name if row == 0 else "", line] for name, lines in sections.items() for row, line in enumerate(lines)]
@@ -55,7 +56,7 @@ def _axes(axes: Sequence[Axis]) -> list[str]:
     return lines
 
 
-def _terms(problem: Problem) -> list[str]:
+def _terms(problem: StrongProblem) -> list[str]:
     def name(monomial: Monomial) -> str:
         factors = [
             "".join(f"d{problem.axes[s].name}" + (f"^{k}" if k > 1 else "") + " " for s, k in d) + "u" for d in monomial
@@ -75,7 +76,7 @@ def _terms(problem: Problem) -> list[str]:
     ]
 
 
-def _conditions(problem: Problem) -> list[str]:
+def _conditions(problem: StrongProblem) -> list[str]:
     places, covered = defaultdict(list), set()
     for condition in problem.conditions:
         places[f"{condition.text} ({'hard' if condition.is_hard else 'soft'})"].append(problem.place(condition))

@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 from ttgn.errors import InputError, located, suggestion
 from ttgn.problem.definition import KEYS
 from ttgn.settings import Settings
-from ttgn.store.problem_file import read_problem_file
+from ttgn.store.problem_file import read_problem_file, with_tables
 
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -123,6 +123,7 @@ def resolve(composed: DictConfig, definition: Mapping[str, Any] | None = None) -
         with located(values["problem_file"]):
             own = read_problem_file(Path(values["problem_file"])) if definition is None else definition
             values["problem"] = _own_problem(own, options, Path(values["problem_file"]).stem)
+            values["problem"] = with_tables(values["problem"], Path(values["problem_file"]).parent)
     elif options:
         raise InputError("options.NAME is for problem files; set a built-in problem's as in problem.d=10")
     values.pop("rank")

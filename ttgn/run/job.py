@@ -20,9 +20,10 @@ from ttgn.adapt.strong.trainer import Outcome, Trainer
 from ttgn.analysis.errors import ErrorMeter
 from ttgn.analysis.solution import Solution
 from ttgn.errors import InputError, RunError, located
+from ttgn.forms.strong.problem import strong_problem, warnings_about
 from ttgn.model.answer import Answer
 from ttgn.model.model import Model
-from ttgn.problem.definition import read_problem, warnings_about
+from ttgn.problem.definition import read_problem
 from ttgn.run.config import RunConfig, differences, from_dict
 from ttgn.run.runtime import deferred_signals, numerics
 from ttgn.store import archive
@@ -107,7 +108,7 @@ class _Job:
         self.config, self.folder, self.clock = config, folder, _Clock()
         with located(config.source):
             self.problem, self.exact = read_problem(config.definition)
-        self.trainer = Trainer(self.problem, config)
+            self.trainer = Trainer(strong_problem(self.problem), config)
         self.warnings = warnings_about(self.problem)
         self.meter: ErrorMeter | None = None
 
@@ -120,8 +121,8 @@ class _Job:
                 state = self.trainer.initial_state()
         else:
             state, self.clock = checkpoint.state, _Clock(checkpoint.seconds_train, checkpoint.seconds_compile)
-        if self.exact is not None:
-            self.meter = ErrorMeter(self.problem.axes, self.exact, config.error_points)
+        if self.exact and self.exact[0]:
+            self.meter = ErrorMeter(self.problem.axes, self.exact[0], config.error_points)
         if folder and config.plots:
             # Matplotlib loads while compiled code runs.
             threading.Thread(target=importlib.import_module, args=["ttgn.report.plots"]).start()
@@ -227,7 +228,7 @@ class _Job:
             if self.config.plots and status != "interrupted":
                 from ttgn.report.plots import draw_run
 
-                draw_run(self.folder, solution, self.exact and (self.exact,), self.config)
+                draw_run(self.folder, solution, self.exact, self.config)
             write_json(self.folder.summary, summary)
         return solution
 

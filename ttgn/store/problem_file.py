@@ -1,11 +1,17 @@
 """Reading a problem file into a plain mapping. Nothing in it is interpolated or constructed."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
-from ttgn.errors import InputError
+from ttgn.errors import InputError, located
+from ttgn.problem.box import read_box
+from ttgn.problem.entries import section
+from ttgn.problem.tables import gridded
+from ttgn.store.csv_file import read_columns
 from ttgn.store.text_files import open_text, undecodable
 
 MAX_CHARACTERS = 1_000_000
@@ -32,6 +38,33 @@ def read_problem_file(path: Path) -> Any:
     if root is None:
         raise InputError("the file is empty")
     return _plain(root, 0, [MAX_NODES])
+
+
+def with_tables(definition: Mapping[str, Any], base_folder: Path) -> dict[str, Any]:
+    """The problem with its tables' numbers in place of their files' names, so that it stands alone."""
+    tables = dict(section(definition, "tables"))
+    files = {
+        name: base_folder / Path(file).expanduser() for name, file in tables.items() if isinstance(file, str | Path)
+    }
+    if not files:
+        return dict(definition)
+    names = [axis.name for axis in read_box(definition).axes]
+    for name, path in files.items():
+        with located(f"tables.{name}"):
+            columns = read_columns(path, [name], names)
+            with located(str(path)):
+                coordinates = {key: columns.values[key] for key in names if key in columns.values and key != name}
+                if not coordinates or not len(columns.lines):
+                    raise InputError(
+                        f"it needs rows with {name} and one or more of the coordinates, such as {names[0]}"
+                    )
+                for key, column in coordinates.items():
+                    if np.isnan(column).any():
+                        raise InputError(
+                            f"line {columns.lines[np.isnan(column).argmax()]}, column {key}: the cell is empty"
+                        )
+                tables[name] = gridded(name, coordinates, columns.values[name])
+    return {**definition, "tables": tables}
 
 
 def _syntax_message(error: yaml.MarkedYAMLError, text: str) -> str:

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ttgn.adapt.strong.resolution import Resolution, degree_energies, nodes_for, size_limit
+from ttgn.forms.strong.problem import StrongProblem
 from ttgn.forms.strong.residual import Residual
-from ttgn.problem.definition import Problem
 from ttgn.settings import Settings
 from ttgn.tensor.marginals import Marginal
 
@@ -31,7 +31,7 @@ def unresolved_shares(check: Residual, spread: Sequence[Marginal], sizes: Sequen
 
 
 def wanted_growth(
-    problem: Problem, shares: np.ndarray, sizes: Sequence[int], residual: float, tol: float
+    problem: StrongProblem, shares: np.ndarray, sizes: Sequence[int], residual: float, tol: float
 ) -> dict[int, float]:
     """The axes to refine for the next stage to gain a digit or reach `tol`, each with the features that it lacks."""
     goal = max(tol / residual, 0.1)
@@ -52,7 +52,7 @@ def ambition_for(residual: float, tol: float) -> float:
 
 
 def refined(
-    problem: Problem, resolution: Resolution, growth: Mapping[int, float], aliased: bool, settings: Settings
+    problem: StrongProblem, resolution: Resolution, growth: Mapping[int, float], aliased: bool, settings: Settings
 ) -> Resolution:
     """More features, as far as the settings allow, and more nodes if the grid is `aliased`."""
     sizes, nodes = list(resolution.sizes), list(resolution.nodes)

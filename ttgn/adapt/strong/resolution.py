@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ttgn.forms.strong.grid import AxisGrid, make_grid
+from ttgn.forms.strong.problem import StrongProblem
 from ttgn.forms.strong.residual import Residual
 from ttgn.model.basis import FEATURE_CUT, Basis, orthonormal_basis
 from ttgn.model.features import Features, Frame, cutoff_polynomial
 from ttgn.model.legendre import Legendre
 from ttgn.model.mlp import MLP
 from ttgn.model.model import Core, Shape, random_core
-from ttgn.problem.definition import Problem
 from ttgn.problem.domain import LOWER, UPPER, Axis, orthonormal_polynomials
 from ttgn.settings import Settings
 from ttgn.tensor.marginals import Marginal, marginals
@@ -46,7 +46,7 @@ def per_axis(setting: Any, count: int) -> tuple[int, ...] | None:
     return None if setting == "auto" else tuple(setting) if isinstance(setting, list) else (setting,) * count
 
 
-def make_residual(problem: Problem, nodes: Sequence[int], settings: Settings, check: bool = False) -> Residual:
+def make_residual(problem: StrongProblem, nodes: Sequence[int], settings: Settings, check: bool = False) -> Residual:
     """The residual on the training grid, or on the finer Gauss grid that checks it."""
     seed = settings.seed if settings.grid.name == "random" and not check else None
     if check:
@@ -72,7 +72,7 @@ def features_for(axis: Axis, size: int, settings: Settings) -> Features:
     return MLP((size,), activation, core.init, 0 if plain else 2 * min(size // 8, MAX_EDGE_PAIRS))
 
 
-def make_core(problem: Problem, index: int, features: Features, shape: Shape, settings: Settings) -> Core:
+def make_core(problem: StrongProblem, index: int, features: Features, shape: Shape, settings: Settings) -> Core:
     axis = problem.axes[index]
     normalised = settings.core.normalise_input or isinstance(features, Legendre)
     frame = Frame(
@@ -82,14 +82,16 @@ def make_core(problem: Problem, index: int, features: Features, shape: Shape, se
     return random_core(features, frame, shape, index, np.random.default_rng([settings.seed, 0, index]))
 
 
-def make_basis(problem: Problem, index: int, core: Core, resolution: Resolution, cut: float = FEATURE_CUT) -> Basis:
+def make_basis(
+    problem: StrongProblem, index: int, core: Core, resolution: Resolution, cut: float = FEATURE_CUT
+) -> Basis:
     axis = problem.axes[index]
     nodes, weights = axis.gauss(max(resolution.nodes[index], 3 * core.features.count // 2 + 8))
     targets = orthonormal_polynomials(nodes, weights, resolution.sizes[index]) if axis.kind == "parameter" else None
     return orthonormal_basis(core, (nodes, weights), problem.orders[index][-1], targets, cut)
 
 
-def basis_limits(problem: Problem, features: Sequence[Features], resolution: Resolution) -> list[int]:
+def basis_limits(problem: StrongProblem, features: Sequence[Features], resolution: Resolution) -> list[int]:
     """Upper bounds on the bases' sizes that no seed changes, so that all seeds share their compiled code."""
     return [
         min(size, family.count) if axis.kind == "parameter" else family.count
@@ -109,7 +111,7 @@ def nodes_for(axis: Axis, size: int, settings: Settings) -> int:
     return count if settings.grid.name == "gauss" else 8 * count
 
 
-def resolution_for(problem: Problem, sizes: Sequence[int], settings: Settings) -> Resolution:
+def resolution_for(problem: StrongProblem, sizes: Sequence[int], settings: Settings) -> Resolution:
     nodes = per_axis(settings.grid.nodes, len(sizes))
     return Resolution(
         tuple(sizes), nodes or tuple(nodes_for(a, size, settings) for a, size in zip(problem.axes, sizes))
@@ -127,7 +129,7 @@ def degree_energies(marginal: Marginal, grid: AxisGrid) -> np.ndarray:
     return np.maximum((polynomials * (marginal[:count, :count] @ polynomials)).sum(axis=0), 0)
 
 
-def first_resolution(problem: Problem, settings: Settings) -> tuple[Resolution, Residual]:
+def first_resolution(problem: StrongProblem, settings: Settings) -> tuple[Resolution, Residual]:
     """Sizes from the digits asked for and from how fast the data vary. Also returns the training residual."""
     fixed = per_axis(settings.core.size, len(problem.axes))
     smooth = ROUGH_WIDTH if settings.tol > 1e-5 else SMOOTH_WIDTH

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from ttgn.adapt.strong import budget
 from ttgn.adapt.strong.resolution import Resolution, basis_limits, make_basis, make_residual
+from ttgn.forms.strong.problem import StrongProblem
 from ttgn.forms.strong.residual import Residual
 from ttgn.model.features import Features
 from ttgn.model.model import Core, Model, Shape
-from ttgn.problem.definition import Problem
 from ttgn.settings import Settings
 from ttgn.solvers.gauss_newton.head_space import HeadSpace
 from ttgn.solvers.gauss_newton.weight_space import WeightSpace, model_jets
@@ -18,7 +18,7 @@ class Stage:
     """Only a cache: everything here follows from the state, so a resumed run rebuilds it bit for bit."""
 
     def __init__(
-        self, problem: Problem, resolution: Resolution, settings: Settings, residual: Residual | None = None
+        self, problem: StrongProblem, resolution: Resolution, settings: Settings, residual: Residual | None = None
     ) -> None:
         self.problem, self.resolution, self.settings = problem, resolution, settings
         self.residual = residual or make_residual(problem, resolution.nodes, settings)

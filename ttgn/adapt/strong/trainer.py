@@ -14,10 +14,10 @@ from ttgn.adapt.strong.state import Progress, State
 from ttgn.adapt.strong.steps import take_step
 from ttgn.errors import InputError
 from ttgn.forms.strong.grid import make_grid
+from ttgn.forms.strong.problem import StrongProblem
 from ttgn.model.basis import FEATURE_CUT
 from ttgn.model.heads import feasible_ranks
 from ttgn.model.model import Model, Shape
-from ttgn.problem.definition import Problem
 from ttgn.settings import Settings
 from ttgn.solvers.gauss_newton.weight_space import model_jets
 
@@ -35,7 +35,7 @@ class Outcome:
 
 
 class Trainer:
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: StrongProblem, settings: Settings) -> None:
         _check_lists(problem, settings)
         settings = replace(
             settings,
@@ -143,7 +143,7 @@ class Trainer:
         return transitions.begin_stage(self._stage_at(verdict.plan.resolution), verdict.state, verdict.plan)
 
 
-def _check_lists(problem: Problem, settings: Settings) -> None:
+def _check_lists(problem: StrongProblem, settings: Settings) -> None:
     count = len(problem.axes)
     lists = {
         "rank": (settings.arch.rank, count - 1, "bonds"),

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.problem.definition import JUMP, Problem
+from ttgn.forms.strong.problem import JUMP, StrongProblem
 from ttgn.problem.domain import LOWER, UPPER, Vector
 
 
@@ -54,7 +54,7 @@ class AxisGrid:
         return np.sqrt(weights / weights.sum())
 
 
-def make_grid(problem: Problem, counts: Sequence[int], random_seed: int | None = None) -> list[AxisGrid]:
+def make_grid(problem: StrongProblem, counts: Sequence[int], random_seed: int | None = None) -> list[AxisGrid]:
     """Gauss nodes, or with a seed, equally weighted nodes drawn from each axis's distribution."""
     sides: list[list[int]] = [[] for _ in problem.axes]
     for condition in problem.soft_conditions:

@@ -15,11 +15,11 @@ import numpy as np
 from ttgn.errors import InputError
 from ttgn.forms.fields import Fields, Span, SpanAlgebra, guarded_product
 from ttgn.forms.strong.grid import AxisGrid
+from ttgn.forms.strong.problem import StrongProblem
+from ttgn.forms.strong.relation import Monomial, Relation
 from ttgn.problem import expression as ex
-from ttgn.problem.definition import Problem
 from ttgn.problem.domain import Axis, Vector
 from ttgn.problem.expression import Derivative, Expression
-from ttgn.problem.relation import Monomial, Relation
 from ttgn.tensor import train as tt
 from ttgn.tensor.marginals import Marginal, expanded_log_norm, expanded_marginals, marginals
 from ttgn.tensor.train import Train
@@ -51,7 +51,7 @@ class Residual:
     Formulas that are no finite sums of products are approximated to `tolerance`.
     """
 
-    def __init__(self, problem: Problem, grid: Sequence[AxisGrid], scaled: bool, tolerance: float) -> None:
+    def __init__(self, problem: StrongProblem, grid: Sequence[AxisGrid], scaled: bool, tolerance: float) -> None:
         self.problem, self.grid, self.scaled = problem, grid, scaled
         self.channels = [orders[-1] + 1 for orders in problem.orders]
         self.fields = Fields(

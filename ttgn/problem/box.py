@@ -1,0 +1,126 @@
+"""Reading the options and the coordinates of a problem."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ttgn.errors import InputError, located, suggestion
+from ttgn.problem import expression as ex
+from ttgn.problem.domain import Axis, Kind
+from ttgn.problem.entries import mapping, section
+from ttgn.problem.formula import Scope
+from ttgn.problem.laws import Beta, Triangular
+from ttgn.problem.syntax import clean, sides
+from ttgn.problem.values import Family
+
+SECTIONS: dict[str, Kind] = {"space": "space", "time": "time", "parameters": "parameter"}
+DISTRIBUTIONS = {
+    "uniform": ("range",),
+    "normal": ("mean", "std", "cut"),
+    "loguniform": ("range",),
+    "lognormal": ("mu", "sigma", "cut"),
+    "beta": ("alpha", "beta", "range"),
+    "triangular": ("mode", "range"),
+}
+MAX_DIMENSION = 2000
+DEFAULT_CUT = 4.0
+MAX_CUT = 6.0
+
+
+def read_box(definition: Mapping[str, Any]) -> Scope:
+    """A scope with the options and the coordinates."""
+    scope = Scope()
+    _read_options(definition, scope)
+    for key, kind in SECTIONS.items():
+        for name, entry in section(definition, key).items():
+            with located(f"{key}.{name}"):
+                _read_family(clean(str(name)), kind, entry, scope)
+    if sum(axis.kind == "time" for axis in scope.axes) > 1:
+        raise InputError("time: a problem has at most one time axis")
+    if not scope.axes:
+        raise InputError("there is no coordinate; give 'space' or 'time', as in space: {x: [0, 1]}")
+    return scope
+
+
+def _read_options(definition: Mapping[str, Any], scope: Scope) -> None:
+    options = section(definition, "options")
+    for name, formula in options.items():
+        with located(f"option {name}"):
+            scope.declare(name, ex.number(scope.constant(formula)))
+    with located("requires"):
+        rules = section(definition, "requires").items()
+        broken = next((text for text, rule in rules if not _holds(rule, scope)), None)
+    if broken:
+        raise InputError(f"{broken} (found {', '.join(f'{name}={value}' for name, value in options.items())})")
+
+
+def _holds(rule: Any, scope: Scope) -> bool:
+    left, right = map(scope.constant, sides(str(rule).replace("<=", "=")))
+    return math.isclose(left, right) or ("<=" in rule and left < right)
+
+
+def _read_family(name: str, kind: Kind, entry: Any, scope: Scope) -> None:
+    of_laws = ["distribution", *(key for keys in DISTRIBUTIONS.values() for key in keys)]
+    known = {"count", "range", *(of_laws if kind == "parameter" else [])}
+    entry = mapping(entry, known) if isinstance(entry, Mapping) else {"range": entry}
+    axis = _read_axis(name, kind, entry, scope)
+    count = scope.integer(entry.get("count", 1))
+    if not 1 <= count <= MAX_DIMENSION - len(scope.axes):
+        raise InputError(f"count must be at least 1, and a problem is limited to {MAX_DIMENSION} axes; found {count}")
+    names = [f"{name}{index + 1}" for index in range(count)] if "count" in entry else [name]
+    members = Family(ex.coordinate(len(scope.axes) + index) for index in range(count))
+    if "count" in entry:
+        scope.declare(name, members)
+    for member_name, member in zip(names, members):
+        scope.declare(member_name, member)
+        scope.axes.append(replace(axis, name=member_name))
+
+
+def _read_axis(name: str, kind: Kind, entry: Mapping[str, Any], scope: Scope) -> Axis:
+    distribution = str(entry.get("distribution", "uniform"))
+    if distribution not in DISTRIBUTIONS:
+        raise InputError(f"unknown distribution '{distribution}'; {suggestion(distribution, DISTRIBUTIONS)}")
+    keys = DISTRIBUTIONS[distribution]
+    for key in sorted(entry.keys() - {"count", "distribution", *keys}):
+        owner = next(other for other in DISTRIBUTIONS if key in DISTRIBUTIONS[other])
+        raise InputError(
+            f"a {distribution} parameter takes {', '.join(map(repr, keys))}, and no '{key}', "
+            f"which needs 'distribution: {owner}'"
+        )
+    is_logarithmic = distribution.startswith("log")
+    if "cut" in keys:
+        mean, std, cut = (scope.constant(entry.get(key, default)) for key, default in zip(keys, (0, 1, DEFAULT_CUT)))
+        if std <= 0 or not 0 < cut <= MAX_CUT:
+            raise InputError(
+                f"a {distribution} parameter needs {keys[1]} > 0 and a cut between 0 and {MAX_CUT:g} deviations"
+            )
+        lower, upper = mean - cut * std, mean + cut * std
+        if is_logarithmic:
+            if max(-lower, upper) > 700:
+                raise InputError("its range overflows: 'mu' and 'sigma' are those of the logarithm")
+            lower, upper = math.exp(lower), math.exp(upper)
+        return Axis(name, kind, lower, upper, cut, is_logarithmic)
+    lower, upper = _read_interval(entry.get("range", [0, 1] if distribution == "beta" else None), scope)
+    if is_logarithmic and lower <= 0:
+        raise InputError(f"a loguniform parameter needs a range above 0, found [{lower:g}, {upper:g}]")
+    axis = Axis(name, kind, lower, upper, None, is_logarithmic)
+    shape = [scope.constant(mapping(entry, required=[key])[key]) for key in keys if key != "range"]
+    if distribution == "beta":
+        if min(shape) <= 0:
+            raise InputError("a beta parameter needs alpha > 0 and beta > 0")
+        return replace(axis, shape=Beta(*shape))
+    if distribution == "triangular":
+        if not lower <= shape[0] <= upper:
+            raise InputError(f"the mode {shape[0]:g} lies outside the range [{lower:g}, {upper:g}]")
+        return replace(axis, shape=Triangular(2 * ((shape[0] - lower) / (upper - lower)) - 1))
+    return axis
+
+
+def _read_interval(interval: Any, scope: Scope) -> tuple[float, float]:
+    if not isinstance(interval, list) or len(interval) != 2:
+        raise InputError("expected an interval of two numbers, as in [0, 1.5]")
+    lower, upper = map(scope.constant, interval)
+    if lower >= upper:
+        raise InputError(f"the interval [{lower:g}, {upper:g}] is reversed or empty; put the lower end first")
+    return lower, upper

@@ -1,0 +1,194 @@
+"""Conditions, and the places where they hold."""
+
+import ast
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ttgn.errors import InputError, located
+from ttgn.problem import expression as ex
+from ttgn.problem.domain import Axis
+from ttgn.problem.entries import listed, mapping
+from ttgn.problem.expression import Expression, Place
+from ttgn.problem.formula import Scope
+from ttgn.problem.operators import Face
+from ttgn.problem.pieces import probe
+from ttgn.problem.syntax import LONE_EQUALS, clean, parse
+from ttgn.problem.values import as_real, real_parts
+
+# A place, and the indicator of the part of it that is meant.
+_Patch = tuple[Place, Expression]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """`residual` = 0 on a place, where `region` is 1. `weight` is spread over the `shared_by` places of its line.
+
+    The place has one pair for a face or an inner plane, several for an edge or a point, and none for an integral.
+    The residual is expanded, and still has the fixed coordinates in it.
+    """
+
+    place: Place
+    region: Expression
+    residual: Expression
+    text: str
+    weight: float | None = None
+    shared_by: int = 1
+
+
+def place_name(place: Place, axes: Sequence[Axis]) -> str:
+    return " and ".join(f"{axes[axis].name} = {position:g}" for axis, position in place) or "over space"
+
+
+def read_periodic(entries: Any, scope: Scope) -> tuple[int, ...]:
+    return tuple(sorted({axis for entry in listed(entries) for axis in _axes_named(parse(entry), scope)}))
+
+
+def read_conditions(
+    entries: Any, scope: Scope, periodic: Sequence[int], read: Callable[[Any, Face | None], list[Expression]]
+) -> list[Condition]:
+    """`read` gives the real residuals of a relation on a face."""
+    entries = [] if entries is None else entries
+    if not isinstance(entries, list):
+        raise InputError("conditions: expected a list of lines such as '- {where: boundary, holds: u = 0}'")
+    named: dict[int, list[_Patch]] = {}
+    for number, entry in enumerate(entries, start=1):
+        with located(f"conditions[{number}]"):
+            mapping(entry, ["where", "holds", "weight"], required=["holds"])
+        if entry.get("where") != "boundary":
+            with located(f"conditions[{number}].where"):
+                named[number] = _read_patches(entry.get("where"), scope, periodic)
+    boundary = _unnamed([patch for patches in named.values() for patch in patches], scope, periodic)
+    conditions = []
+    for number, entry in enumerate(entries, start=1):
+        with located(f"conditions[{number}].weight"):
+            weight = None if entry.get("weight") is None else scope.constant(entry["weight"])
+            if weight is not None and weight <= 0:
+                raise InputError("it must be positive")
+        patches, text = named.get(number, boundary), entry["holds"]
+        with located(f"conditions[{number}].holds"):
+            if not patches:
+                read(text, (0, -1))  # Unused, but a mistake in it should still be named.
+            residuals: list[Expression] = []
+            for place, region in patches:
+                if not residuals or re.search(r"\bdn\b", text):
+                    residuals = read(text, scope.face_of(place))
+                    _check_integrals(residuals, place, scope)
+                conditions += [Condition(place, region, part, clean(text), weight, len(patches)) for part in residuals]
+    return conditions
+
+
+def _axes_named(tree: ast.expr, scope: Scope) -> list[int]:
+    members = real_parts(scope.value(tree))
+    if any(member.kind != "coordinate" or scope.axes[member.value].kind == "parameter" for member in members):
+        raise InputError(f"'{ast.unparse(tree)}' is no space or time coordinate")
+    return [member.value for member in members]
+
+
+def _operands(tree: ast.expr, connective: type[ast.boolop]) -> list[ast.expr]:
+    if isinstance(tree, ast.BoolOp) and isinstance(tree.op, connective):
+        return [leaf for operand in tree.values for leaf in _operands(operand, connective)]
+    return [tree]
+
+
+def _is_equality(tree: ast.AST) -> bool:
+    return isinstance(tree, ast.Compare) and any(isinstance(relation, ast.Eq) for relation in tree.ops)
+
+
+def _alternatives(tree: ast.expr) -> list[list[ast.expr]]:
+    """The "or" of "and"s, multiplied out only as far as it holds equalities."""
+    if not isinstance(tree, ast.BoolOp) or not any(map(_is_equality, ast.walk(tree))):
+        return [[tree]]
+    if isinstance(tree.op, ast.Or):
+        return [terms for operand in _operands(tree, ast.Or) for terms in _alternatives(operand)]
+    choices = itertools.product(*map(_alternatives, _operands(tree, ast.And)))
+    found = [list(itertools.chain(*choice)) for choice in itertools.islice(choices, 1001)]
+    if len(found) > 1000:
+        raise InputError("it names more than 1000 places")
+    return found
+
+
+def _read_patches(text: Any, scope: Scope, periodic: Sequence[int]) -> list[_Patch]:
+    if text is None:
+        return [((), ex.ONE)]
+    expected = InputError(
+        f"expected 'boundary', a face such as 'x = 0', or a part of one such as 'x = 0 and y < 1', found '{text}'"
+    )
+    if not isinstance(text, str) or "=" not in text or re.search(r"\bboundary\b", text):
+        raise expected
+    regions = defaultdict(list)
+    for terms in _alternatives(parse(LONE_EQUALS.sub("==", clean(text)))):
+        fixed = [_read_fixed(term, scope) for term in terms if isinstance(term, ast.Compare) and _is_equality(term)]
+        if not fixed:
+            raise expected
+        if len(fixed) > 1 and any(len(choices) > 1 for choices in fixed):
+            raise InputError("name each coordinate of a point or an edge by itself, as in 'x1 = 0 and x2 = 0'")
+        region = ex.product(ex.truth(as_real(scope.value(term))) for term in terms if not _is_equality(term))
+        if region.has_unknown:
+            raise InputError("a place cannot depend on an unknown")
+        for pairs in itertools.product(*fixed):
+            place = tuple(sorted(pairs))
+            _check_place(place, scope, periodic)
+            regions[place].append(ex.substitute(region, {axis: ex.number(position) for axis, position in place}))
+    patches = [(place, _settled(ex.any_of(parts), scope)) for place, parts in regions.items()]
+    if any(region is ex.ZERO for _, region in patches):
+        raise InputError(f"no part of the box is at '{text}'; compare it with the ranges of the coordinates")
+    return patches
+
+
+def _read_fixed(equality: ast.Compare, scope: Scope) -> list[tuple[int, float]]:
+    """The pair (axis, position) that 'x = 0' fixes, or one for each member of a family."""
+    if len(equality.ops) > 1:
+        raise InputError("fix one coordinate at a time, as in 'x = 0 and y = 0'")
+    name, position = equality.left, equality.comparators[0]
+    if real_parts(scope.value(name))[0].kind == "number":
+        name, position = position, name
+    return [(axis, scope.position(axis, scope.constant(position))) for axis in _axes_named(name, scope)]
+
+
+def _check_place(place: Place, scope: Scope, periodic: Sequence[int]) -> None:
+    if len(dict(place)) < len(place):
+        raise InputError("it fixes a coordinate twice; join two faces with 'or'")
+    index, position = place[0]
+    axis = scope.axes[index]
+    if len(place) == 1 and index in periodic and axis.side(position):
+        raise InputError(f"{axis.name} is periodic, so it has no face")
+    if len(place) == 1 and axis.kind == "time" and scope.space and not axis.side(position):
+        raise InputError(
+            f"'{place_name(place, scope.axes)}' is not a face of the box: "
+            f"{axis.name} runs from {axis.lower:g} to {axis.upper:g}"
+        )
+
+
+def _settled(region: Expression, scope: Scope) -> Expression:
+    """ONE or ZERO if the indicator is that almost everywhere."""
+    if region.kind == "number":
+        return region
+    inside = ex.evaluate(region, probe([region], scope.axes))
+    return ex.ONE if inside.all() else region if inside.any() else ex.ZERO
+
+
+def _unnamed(patches: Sequence[_Patch], scope: Scope, periodic: Sequence[int]) -> list[_Patch]:
+    """What `boundary` means: the faces in space, less the parts that other conditions name."""
+    taken = defaultdict(list)
+    for place, region in dict.fromkeys(patches):
+        taken[place].append(region)
+    faces = [
+        ((s, end),) for s in scope.space if s not in periodic for end in (scope.axes[s].lower, scope.axes[s].upper)
+    ]
+    rest = [(face, _settled(ex.product(map(ex.negation, taken[face])), scope)) for face in faces]
+    return [(face, region) for face, region in rest if region is not ex.ZERO]
+
+
+def _check_integrals(residuals: Sequence[Expression], place: Place, scope: Scope) -> None:
+    for residual in residuals:
+        integrals = [part for part in ex.nodes(residual) if part.kind == "integral"]
+        if place and integrals:
+            raise InputError("a condition on an integral takes no 'where'; name a face as in integral(u, x=1)")
+        if not place:
+            outside = ex.replace(residual, dict.fromkeys(integrals, ex.coordinate(len(scope.axes))))
+            if outside.has_unknown or not outside.axes.isdisjoint(scope.space):
+                raise InputError("the key 'where' is missing; only a condition on integral(...) goes without")

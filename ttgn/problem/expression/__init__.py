@@ -1,0 +1,46 @@
+"""Formulas as a shared graph of real functions. Use it as `from ttgn.problem import expression as ex`."""
+
+from ttgn.problem.expression.calculus import (
+    SLOPES,
+    JumpDerivative,
+    differentiate,
+    expanded,
+    is_continuous,
+    orders,
+    outer_derivative,
+    partial,
+    sum_over_axes,
+)
+from ttgn.problem.expression.evaluation import evaluate, evaluator
+from ttgn.problem.expression.functions import FUNCTIONS, STEPS, TESTS, Table
+from ttgn.problem.expression.graph import (
+    ONE,
+    ZERO,
+    Derivative,
+    Expression,
+    Jet,
+    Place,
+    call,
+    coordinate,
+    integral,
+    nodes,
+    number,
+    product,
+    rebuilt,
+    replace,
+    split_constant,
+    substitute,
+    table,
+    total,
+    unknown,
+    where,
+)
+from ttgn.problem.expression.logic import any_of, compare, maximum, minimum, negated, negation, truth
+
+__all__ = [
+    "FUNCTIONS", "ONE", "SLOPES", "STEPS", "TESTS", "ZERO", "Derivative", "Expression", "Jet", "JumpDerivative",
+    "Place", "Table", "any_of", "call", "compare", "coordinate", "differentiate", "evaluate", "evaluator", "expanded",
+    "integral", "is_continuous", "maximum", "minimum", "negated", "negation", "nodes", "number", "orders",
+    "outer_derivative", "partial", "product", "rebuilt", "replace", "split_constant", "substitute", "sum_over_axes",
+    "table", "total", "truth", "unknown", "where",
+]  # fmt: skip

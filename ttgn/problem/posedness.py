@@ -1,0 +1,114 @@
+"""Signs that a problem has too few conditions, or ones that contradict each other."""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ttgn.problem import expression as ex
+from ttgn.problem.conditions import Condition, place_name
+from ttgn.problem.domain import Axis
+from ttgn.problem.pieces import from_inside, probe
+
+if TYPE_CHECKING:
+    from ttgn.problem.definition import Problem
+
+MAX_WARNINGS = 3
+# Two conditions agree if they differ by less than this, relative to their terms.
+AGREEMENT = 1e-9
+
+
+def warnings_about(problem: "Problem") -> list[str]:
+    found = [*contradictions(problem), *_shortages(problem)]
+    extra = len(found) - MAX_WARNINGS
+    return found if extra <= 0 else [*found[:MAX_WARNINGS], f"and likewise in {extra} more places"]
+
+
+def contradictions(problem: "Problem") -> Iterator[str]:
+    """Pairs of linear conditions that give one combination of the unknowns two values in the same place."""
+    alike = defaultdict(list)
+    for condition in problem.conditions:
+        alike[condition.place, condition.residual.jets].append(condition)
+    for (place, _), group in alike.items():
+        for first, second in itertools.combinations(group, 2):
+            if _contradict(first, second, problem.axes):
+                yield (
+                    f"the conditions '{first.text}' and '{second.text}' contradict each other "
+                    f"{'at ' * bool(place)}{place_name(place, problem.axes)}; remove one, or part their places"
+                )
+
+
+def _contradict(first: Condition, second: Condition, axes: Sequence[Axis]) -> bool:
+    residuals, overlap = [first.residual, second.residual], first.region * second.region
+    integrals = dict.fromkeys(part for residual in residuals for part in ex.nodes(residual) if part.kind == "integral")
+    residuals = [
+        ex.replace(residual, {part: ex.unknown(k) for k, part in enumerate(integrals)}) for residual in residuals
+    ]
+    for index, position in first.place:
+        if side := axes[index].side(position):
+            residuals = [from_inside(residual, index, axes[index], side) for residual in residuals]
+    jets = sorted(residuals[0].jets | residuals[1].jets)
+    slopes = [[ex.partial(residual, jet) for jet in jets] for residual in residuals]
+    if not jets or any(slope.has_unknown for row in slopes for slope in row):
+        return False
+    points = probe([*residuals, overlap], axes) | dict(first.place)
+    values = ex.evaluator([overlap, *residuals, *slopes[0], *slopes[1]])(points, dict.fromkeys(jets, 0.0))
+    inside, f, g, *rows = (np.ravel(array) for array in np.broadcast_arrays(*values))
+    a, b = np.array(rows[: len(jets)]), np.array(rows[len(jets) :])
+    with np.errstate(all="ignore"):
+        ratio = (a * b).sum(axis=0) / (a * a).sum(axis=0)
+        is_parallel = (np.abs(ratio * a - b) <= AGREEMENT * np.abs(b)).all(axis=0) & (ratio != 0)
+        differs = np.abs(ratio * f - g) > AGREEMENT * np.nanmax(np.abs(ratio * f) + np.abs(g), initial=0.0)
+    # Data such as sin(pi*x) at x = 1 are zero but for roundoff, which shows against their size elsewhere.
+    elsewhere = ex.evaluate(residuals[1], probe(residuals, axes), dict.fromkeys(jets, 0.0))
+    other = ex.evaluate(residuals[0], probe(residuals, axes), dict.fromkeys(jets, 0.0))
+    floor = AGREEMENT * (np.nanmax(np.abs(elsewhere)) + np.abs(ratio) * np.nanmax(np.abs(other)))
+    return bool(((inside != 0) & is_parallel & differs & (np.abs(ratio * f - g) > floor)).any())
+
+
+def _shortages(problem: "Problem") -> Iterator[str]:
+    """Axes with fewer conditions than the equations need along them, and the faces that lack one."""
+    on_face, inner = defaultdict(list), Counter[int]()
+    for condition in problem.conditions:
+        if len(condition.place) == 1:
+            ((index, position),) = condition.place
+            if problem.axes[index].side(position):
+                on_face[index, position].append(condition.region)
+            else:
+                inner[index] += 1
+        elif sum(axis.kind != "parameter" for axis in problem.axes) == 1:
+            inner[0] += 1
+    by_axis = defaultdict(list)
+    for (_, index), order in problem.orders.items():
+        by_axis[index].append(order)
+    for index, orders in sorted(by_axis.items()):
+        axis = problem.axes[index]
+        # In a flow, the pressure's first derivative asks for no condition beside the velocities' second.
+        is_mixed = axis.kind == "space" and max(orders) > 1 and len(problem.axes) > 1
+        needed = sum(order for order in orders if order > 1 or not is_mixed)
+        counts = {end: _least_cover(on_face[index, end], problem.axes) for end in (axis.lower, axis.upper)}
+        given = sum(counts.values()) + inner[index]
+        if index in problem.periodic or given >= needed:
+            continue
+        kind = "initial condition(s)" if axis.kind == "time" else "condition(s)"
+        if axis.kind == "time":
+            short = [axis.upper if counts[axis.upper] > counts[axis.lower] else axis.lower]
+        else:
+            short = [end for end, count in counts.items() if count < needed / 2]
+        faces = [f"{'part of ' * (len(on_face[index, end]) > counts[end])}{axis.name} = {end:g}" for end in short]
+        subject = "the equation has" if len(problem.unknowns) == 1 else "the equations have"
+        taken = " (a face that one condition names is no part of 'boundary' for any unknown)"
+        yield (
+            f"{subject} order {needed} in {axis.name} but {given} {kind} there, so the solution may not be unique; "
+            f"add one at {(' and at ' if needed - given > 1 else ' or at ').join(faces)}"
+            + taken
+            * (len(problem.unknowns) > 1 and axis.kind == "space")
+        )
+
+
+def _least_cover(regions: Sequence[ex.Expression], axes: Sequence[Axis]) -> int:
+    """The number of conditions on the part of a face that has fewest."""
+    cover = ex.total(regions)
+    return int(cover.value if cover.kind == "number" else ex.evaluate(cover, probe([cover], axes)).min())
