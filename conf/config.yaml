@@ -43,7 +43,7 @@ hydra:
         exclude_keys: [progress, plots]
   callbacks:
     ttgn:
-      _target_: ttgn.cli.launch.SweepWatcher
+      _target_: ttgn.cli.sweeps.SweepWatcher
   run:
     dir: outputs/${ttgn_label:${problem_file},${problem.name}}/${now:%Y-%m-%d_%H-%M-%S_%f}
   sweep:

@@ -2,7 +2,9 @@ import os
 
 import pytest
 
-from ttgn.run.runtime import configure_process, numerics
+from ttgn.cli.process import configure_process
+from ttgn.run.runtime import numerics
+from ttgn.tensor.backend import JAX, computing_on
 
 # Before JAX is imported: tests share the command line's compilation cache, and parallel workers a core each.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -12,7 +14,7 @@ configure_process()
 
 @pytest.fixture
 def float64():
-    with numerics():
+    with numerics(), computing_on(JAX):
         yield
 
 

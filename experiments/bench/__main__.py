@@ -2,8 +2,8 @@
 
 import argparse
 
+from ttgn.cli.process import configure_process
 from ttgn.report.tables import markdown
-from ttgn.run.runtime import configure_process
 
 
 def main() -> None:

@@ -35,7 +35,7 @@ def test_a_sweep_survives_a_failed_job_skips_finished_ones_and_reports(ttgn_comm
     status, output, _ = ttgn_command("report", tmp_path)
     errors = [runs[name(2, seed)]["error_l2"] for seed in range(3)]
     row = next(line for line in output.splitlines() if "3 converged" in line).split()
-    assert status == 0 and "3 failed" in output and row[-3:-1] == [f"{max(errors):.1e}", str(np.argmax(errors))]
+    assert status == 0 and "3 failed" in output and row[-4:-2] == [f"{max(errors):.1e}", str(np.argmax(errors))]
     assert len(pd.read_csv(tmp_path / "report.csv")) == 6
     assert (tmp_path / "report.pdf").read_bytes()[:4] == b"%PDF" and (tmp_path / "report.png").stat().st_size > 10_000
 

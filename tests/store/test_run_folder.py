@@ -15,7 +15,7 @@ import pytest
 import yaml
 
 import ttgn
-from ttgn.store import archive
+from ttgn.store import checkpoint
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format_1"
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -26,7 +26,7 @@ ADAM = [*SMALL, "optimizer=adam", "core.widths=[8]", "grid.nodes=8"]
 def result(folder):
     """All of a run that must not depend on where it was broken off."""
     with np.load(folder / "model.npz") as model:
-        return model["model"].tobytes(), pd.read_csv(folder / "history.csv").drop(columns="seconds").to_csv()
+        return model["float64"].tobytes(), pd.read_csv(folder / "history.csv").drop(columns="seconds").to_csv()
 
 
 def summary(folder):
@@ -125,13 +125,13 @@ def test_a_loss_that_is_not_finite_fails_and_keeps_the_last_good_model(ttgn_comm
 
 
 def test_a_full_disk_is_reported_and_leaves_the_last_checkpoint(stored, ttgn_command, monkeypatch):
-    def write_part(file, _):
+    def write_part(file, *_):
         file.write(b"PK")
         raise OSError(errno.ENOSPC, "No space left on device")
 
     before = (stored / "checkpoint.npz").read_bytes()
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "write_checkpoint", write_part)
+        patch.setattr(checkpoint, "write_archive", write_part)
         status, _, error = ttgn_command("resume", stored, "steps=50")
     assert status == 1 and "No space left" in error and (stored / "checkpoint.npz").read_bytes() == before
     assert ttgn_command("resume", stored, "steps=50")[0] == 0
@@ -143,7 +143,7 @@ def test_a_full_disk_is_reported_and_leaves_the_last_checkpoint(stored, ttgn_com
         (lambda path: path.write_bytes(path.read_bytes()[:900]), "truncated"),
         (lambda path: path.write_text("hello"), "no ttgn"),
         (lambda path: np.savez(path, weights=np.ones(3)), "not written by ttgn"),
-        (lambda path: np.savez(path, format_version=2), "upgrade ttgn"),
+        (lambda path: np.savez(path, format_version=3), "upgrade ttgn"),
     ],
 )
 def test_spoilt_files_are_refused_and_left_alone(stored, ttgn_command, spoil, cause):

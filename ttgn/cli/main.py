@@ -1,16 +1,20 @@
 """The `ttgn` command: subcommands by argparse, and everything else through Hydra."""
 
 import argparse
-import contextlib
 import gc
-import os
+import io
+import re
+import shlex
+import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
 import ttgn
+from ttgn.cli.process import configure_process, flush_streams
 from ttgn.errors import InputError, RunError, suggestion
+from ttgn.run.terminal import say, warn
 
 FINISHED, FAILED, BAD_INPUT = 0, 1, 2
 COMMANDS = ("check", "resume", "eval", "stats", "report")
@@ -19,7 +23,11 @@ COMMANDS = ("check", "resume", "eval", "stats", "report")
 def main() -> NoReturn:
     # Imports and tracing make many long-lived objects. Collecting rarely, and not at exit, saves a second.
     gc.set_threshold(200_000)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = run_command(sys.argv[1:])
+    flush_streams()
     gc.freeze()
     sys.exit(status)
 
@@ -35,23 +43,18 @@ def run_command(arguments: Sequence[str]) -> int:
             return options.action(options)
         if arguments and "=" not in arguments[0] and not arguments[0].startswith(("-", "~")):
             if arguments[0].endswith((".yaml", ".yml")):
-                raise InputError(f"to solve a problem file, write ttgn problem_file={arguments[0]}")
+                raise InputError(f"to solve a problem file, write ttgn problem_file={shlex.quote(arguments[0])}")
             raise InputError(f"unknown command '{arguments[0]}'; {suggestion(arguments[0], COMMANDS)}")
         from ttgn.cli.launch import launch
 
         return FINISHED if launch(arguments) else FAILED
     except (InputError, RunError) as error:
-        print(f"ttgn: error: {error}", file=sys.stderr)
+        say(f"ttgn: error: {error}", sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except KeyboardInterrupt:
-        print(
-            "ttgn: interrupted; the same command or 'ttgn resume' goes on from the last checkpoint",
-            file=sys.stderr,
-        )
+        say("ttgn: interrupted; the same command or 'ttgn resume' goes on from the last checkpoint", sys.stderr)
         return FAILED
-    except BrokenPipeError:
-        with contextlib.suppress(OSError):  # As in `ttgn eval ... | head`: stay quiet at exit too.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # As in `ttgn eval ... | head`.
         return FINISHED
 
 
@@ -104,32 +107,29 @@ def _check(options: argparse.Namespace) -> int:
 
 
 def _resume(options: argparse.Namespace) -> int:
-    from ttgn.run.runtime import configure_process
-
-    keys = _numbers(options.keys)
+    switches = {
+        key: key.endswith("=true") for key in options.keys if re.fullmatch("(plots|progress)=(true|false)", key)
+    }
+    keys = _numbers([key for key in options.keys if key not in switches])
     if set(keys) - {"steps"} or not keys.get("steps", 1.0).is_integer():
         raise InputError("resume takes only steps=N, with a whole number; other settings need a new run")
     configure_process()
-    from ttgn.report.tables import describe_result
+    from ttgn.cli.single import conclude
     from ttgn.run import job
-    from ttgn.store.folder import FINISHED as ENDED
     from ttgn.store.folder import RunFolder
 
-    solution = job.resume(RunFolder(options.run), int(keys["steps"]) if keys else None)
-    print(describe_result(solution.summary, options.run))
-    return FINISHED if solution.summary["status"] in ENDED else FAILED
+    folder, steps = RunFolder(options.run), int(keys["steps"]) if keys else None
+    cosmetic = {key.partition("=")[0]: value for key, value in switches.items()}
+    return FINISHED if conclude(lambda: job.resume(folder, steps, **cosmetic), folder) else FAILED
 
 
 def _load(run: Path) -> "ttgn.Solution":
-    from ttgn.run.runtime import configure_process
-
     configure_process()
     solution = ttgn.load(run)
     if solution.summary.get("status") != "converged":
-        print(
-            f"warning: this run's status is {solution.summary.get('status', 'unknown')}, not converged",
-            file=sys.stderr,
-        )
+        from ttgn.report.tables import status_and_estimate
+
+        warn(f"this run has not converged; its status is {status_and_estimate(solution.summary)}")
     return solution
 
 

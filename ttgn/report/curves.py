@@ -10,6 +10,7 @@ from ttgn.report.groups import Group
 LABELS = {
     "loss": "loss",
     "residual": "relative residual",
+    "error_estimate": "estimated error",
     "error_l2": "relative L² error",
     "error_h1": "relative H¹ error",
     "step": "step",

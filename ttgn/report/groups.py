@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ttgn.errors import InputError
-from ttgn.run.config import COSMETIC, flatten
+from ttgn.run.comparison import COSMETIC, canonical
+from ttgn.run.config import flatten, from_stored
 from ttgn.store.folder import FINISHED, HISTORY_COLUMNS, RunFolder
 
 # The keys that users set, in the order in which they name a group. Other keys often just follow from them.
 LEADING_KEYS = ("problem.name", "preset", "arch.name", "rank", "core.name", "grid.name", "optimizer.name")
+# A minus is a sign only at the start of a value.
+_NUMBER = re.compile(r"((?:(?<=[=\[ ])-)?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)")
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ def read_run(path: Path) -> Run:
     """A damaged run is reported as such, and does not stop the report."""
     folder, settings = RunFolder(path), {}
     try:
-        settings = flatten(folder.read_config()) if folder.config.exists() else {}
+        settings = flatten(from_stored(folder.read_config()).as_dict()) if folder.config.exists() else {}
         summary = folder.read_summary() or {"status": "interrupted"}
     except InputError as error:
         summary = {"status": "unreadable", "reason": str(error)}
@@ -75,7 +78,7 @@ def group_runs(runs: Sequence[Run]) -> list[Group]:
     members, varied = defaultdict(list), {}
     for run in runs:
         if run.settings:
-            values = {key.removesuffix(".name"): run.settings[key] for key in keys if key in run.settings}
+            values = {key.removesuffix(".name"): canonical(run.settings[key]) for key in keys if key in run.settings}
             label = ", ".join(f"{key}={value}" for key, value in values.items()) or str(run.settings["problem.name"])
         else:
             values, label = {}, re.sub(r",?seed=\d+", "", run.path.name).strip(",")
@@ -86,12 +89,12 @@ def group_runs(runs: Sequence[Run]) -> list[Group]:
 
 def _naming_keys(runs: Sequence[Run]) -> list[str]:
     """Few keys that still tell apart all runs that differ in more than the seed."""
-    ignored = {"seed", "arch.rank", *COSMETIC}
+    ignored = {"seed", "arch.rank", "defaults_of_format", *COSMETIC}
     present = dict.fromkeys(key for run in runs for key in run.settings if key not in ignored)
     chosen: list[str] = []
 
     def classes(keys: Sequence[str]) -> int:
-        return len({tuple(repr(run.settings.get(key)) for key in keys) for run in runs})
+        return len({tuple(repr(canonical(run.settings.get(key))) for key in keys) for run in runs})
 
     for key in dict.fromkeys([*LEADING_KEYS, *present]):
         if classes([*chosen, key]) > classes(chosen):
@@ -100,4 +103,4 @@ def _naming_keys(runs: Sequence[Run]) -> list[str]:
 
 
 def _natural(text: str) -> list[Any]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", text))]
+    return [float(part) if index % 2 else part for index, part in enumerate(_NUMBER.split(text))]

@@ -1,18 +1,18 @@
 """`ttgn report`: a tidy CSV, a table and the three panels for all runs under a folder."""
 
-from collections import Counter
+import io
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ttgn.report.curves import LABELS, draw_panels
 from ttgn.report.figures import default_style, panels, save
-from ttgn.report.groups import Group, group_runs, read_runs
-from ttgn.report.tables import aligned, markdown, scientific
-from ttgn.store.csv_file import as_text_cell
-from ttgn.store.folder import write_text
+from ttgn.report.groups import Group, Run, group_runs, read_runs
+from ttgn.report.tables import aligned, count_statuses, markdown, scientific
+from ttgn.store.csv_file import as_text_cell, table_writer
+from ttgn.store.folder import HISTORY_COLUMNS, write_text
 
 RESULTS = (
     "status",
@@ -25,23 +25,20 @@ RESULTS = (
     "parameters",
     "n_eff",
     "reason",
+    "error_estimate",
 )
 
 
 @default_style()
 def write_report(folder: Path) -> str:
     groups = group_runs(read_runs(folder))
-    finished = [run for group in groups for run in group.finished]
-    # Runs are compared by one measure, so a single run without an exact solution makes it the residual.
-    measure = "error_l2" if finished and all(np.isfinite(run.final("error_l2")) for run in finished) else "residual"
-    write_text(folder / "report.csv", _tidy(groups, folder).to_csv(index=False))
-    table, caption = (
-        summary_table(groups, measure),
-        f"{LABELS[measure]} and training time, over each group's finished runs",
-    )
+    measure = _measure([run for group in groups for run in group.finished])
+    write_text(folder / "report.csv", _tidy(groups, folder))
+    table = summary_table(groups, measure)
+    caption = f"{LABELS[measure]} and training time, over each group's finished runs"
     write_text(folder / "report.md", f"The {caption}.\n\n{markdown(table)}")
     figure, (row,) = panels(1, 3, size=(4.2, 3.4 + 0.2 * ((len(groups) + 1) // 2)))
-    draw_panels(row, groups, measure)
+    draw_panels(row, groups, measure if measure in HISTORY_COLUMNS else "residual")
     figure.legend(
         row[0].lines,
         [str(line.get_label()) for line in row[0].lines],
@@ -53,36 +50,50 @@ def write_report(folder: Path) -> str:
     return f"{caption}\n{aligned(table)}\nWrote report.csv, report.md, report.png and report.pdf in {folder}"
 
 
+def _measure(finished: Sequence[Run]) -> str:
+    """Runs are compared by one measure. Those of format 1 have no estimate."""
+    if finished and all(np.isfinite(run.final("error_l2")) for run in finished):
+        return "error_l2"
+    return "error_estimate" if all("error_estimate" in run.summary for run in finished) else "residual"
+
+
 def summary_table(groups: Sequence[Group], measure: str) -> list[list[str]]:
-    rows = [["group", "runs", "statuses", "median", "25%", "75%", "worst", "worst seed", "median seconds"]]
+    beside = [] if measure == "error_estimate" else ["error_estimate"]
+    names = ["median", "25%", "75%", "worst", "worst seed", "median seconds"]
+    rows = [["group", "runs", "statuses", *names, *("median estimate" for _ in beside)]]
     for group in groups:
-        statuses = Counter(run.summary["status"] for run in group.runs)
-        row = [
-            group.label,
-            str(len(group.runs)),
-            ", ".join(f"{count} {status}" for status, count in sorted(statuses.items())),
-        ]
-        values = group.finals(measure)
-        if len(values):
-            worst = group.finished[int(np.argmax(values))]
-            row += [
-                *map(scientific, np.quantile(values, [0.5, 0.25, 0.75, 1.0])),
-                str(worst.settings.get("seed")),
-            ]
+        row = [group.label, str(len(group.runs)), count_statuses(run.summary["status"] for run in group.runs)]
+        if group.finished:
+            values = _unknown_as_worst(group.finals(measure))
+            row += [_quantile(values, share) for share in (0.5, 0.25, 0.75, 1.0)]
+            row.append(str(group.finished[int(np.argmax(values))].settings.get("seed")))
             row.append(f"{np.median(group.finals('seconds_train')):.1f}")
+            row += [_quantile(_unknown_as_worst(group.finals(key)), 0.5) for key in beside]
         rows.append(row + ["-"] * (len(rows[0]) - len(row)))
     return rows
 
 
-def _tidy(groups: Sequence[Group], folder: Path) -> pd.DataFrame:
+def _unknown_as_worst(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def _quantile(values: np.ndarray, share: float) -> str:
+    upper = np.quantile(values, share, method="higher")
+    return scientific(np.quantile(np.minimum(values, upper), share)) if np.isfinite(upper) else "unknown"
+
+
+def _tidy(groups: Sequence[Group], folder: Path) -> str:
     """One row per run. A setting that shares its name with a result gets the suffix _setting."""
-    records = [
-        {"run": str(run.path.relative_to(folder)), "group": group.label}
-        | {f"{key}_setting" if key in RESULTS else key: value for key, value in group.varied.items()}
-        | {"seed": run.settings.get("seed")}
-        | {key: run.summary.get(key) for key in RESULTS}
-        for group in groups
-        for run in group.runs
-    ]
-    table = pd.DataFrame(records, dtype=object)
-    return table.map(lambda cell: as_text_cell(cell) if isinstance(cell, str) else cell)
+    settings = {key: f"{key}_setting" if key in RESULTS else key for group in groups for key in group.varied}
+    rows: list[list[Any]] = [["run", "group", *settings.values(), "seed", *RESULTS]]
+    for group in groups:
+        for run in group.runs:
+            rows.append(
+                [str(run.path.relative_to(folder)), group.label, *map(group.varied.get, settings)]
+                + [run.settings.get("seed"), *map(run.summary.get, RESULTS)]
+            )
+    text = io.StringIO()
+    table_writer(text).writerows(
+        [as_text_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+    return text.getvalue()

@@ -2,10 +2,13 @@
 
 import math
 import shlex
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import Any
+
+from ttgn.store.folder import FINISHED
 
 
 def scientific(value: float | None) -> str:
@@ -36,50 +39,65 @@ def _shown(path: Path) -> str:
     return shlex.quote(str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path))
 
 
+def status_and_estimate(summary: Mapping[str, Any]) -> str:
+    status, estimate = summary.get("status", "unknown"), summary.get("error_estimate")
+    return f"{status}, " + ("error unknown" if estimate is None else f"estimated error {scientific(estimate)}")
+
+
 def describe_result(summary: Mapping[str, Any], folder: Path) -> str:
-    status, residual = summary["status"], scientific(summary["residual"])
-    resume = f"ttgn resume {_shown(folder)}"
-    explanations = {
-        "stalled": f"a relative residual of {residual} remains, above tol",
-        "max_steps": f"a relative residual of {residual} remains; go on with: {resume} steps=N",
-        "interrupted": f"go on with: {resume}",
-        "failed": summary["reason"],
-    }
-    rows = [["status", status + (f": {explanations[status]}" if status in explanations else "")]]
-    rows.append(
-        [
-            "residual",
-            residual
-            + (" in training" if status in ("failed", "interrupted") else " on a finer grid than the training grid"),
-        ]
-    )
+    """The last line has the status, the estimate, and what limited the run. Format 1 lacks the newer keys."""
+    rows, choices = [], summary["choices"]
+    if summary.get("eigenvalues"):
+        rows.append(["eigenvalues", ", ".join(f"{value:.12g}" for value in summary["eigenvalues"])])
+    if summary.get("reached") is not None:
+        rows.append(["reached", f"time {summary['reached']:g}, and can be evaluated up to there"])
+    if choices.get("form") == "weak":
+        measured = "between the last two discretisations"
+    else:
+        measured = "on a finer grid than the training grid" if summary["status"] in FINISHED else "in training"
+    rows.append(["residual", f"{scientific(summary['residual'])} {measured}"])
     if summary["error_l2"] is not None:
         rows.append(["error", f"L2 {scientific(summary['error_l2'])}, H1 {scientific(summary['error_h1'])}"])
     if summary["coefficient_error"] is not None:
         rows.append(["coefficients", f"approximated to {scientific(summary['coefficient_error'])} at fresh points"])
+    slabs = "" if summary.get("slabs", 1) == 1 else f"{summary['slabs']} slabs; "
     sizes = f"{summary['parameters']:,} weights; N_eff {summary['n_eff']:,}"
-    rows.append(["model", f"ranks {run_lengths(summary['ranks'])}; {sizes}"])
-    rows.append(["solver", summary["choices"]["solver"] or "starting sweeps"])
-    seconds = f"{summary['seconds_train']:.1f} s, and {summary['seconds_compile']:.1f} s compiling"
-    rows.append(["time", f"{summary['steps']} steps in {seconds}"])
+    rows.append(["model", f"{slabs}ranks {run_lengths(summary['ranks'])}; {sizes}"])
+    rows.append(["solver", f"{choices.get('form', 'strong')} form; {choices.get('solver') or 'starting sweeps'}"])
+    compiling = f", and {summary['seconds_compile']:.1f} s compiling" if summary["seconds_compile"] else ""
+    rows.append(["time", f"{summary['steps']} steps in {summary['seconds_train']:.1f} s{compiling}"])
     rows.append(["folder", _shown(folder)])
+    rows.append(["status", status_and_estimate(summary) + _way_on(summary, folder)])
     return "\n".join([f"{summary['problem']}", *("  " + line for line in aligned(rows).splitlines())])
 
 
-def describe_sweep(jobs: Sequence[Mapping[str, Any]], folder: Path) -> str:
-    rows = [["job", "status", "steps", "residual", "error L2", "seconds", ""]]
+def _way_on(summary: Mapping[str, Any], folder: Path) -> str:
+    reason = f": {summary['reason']}" if summary["reason"] else ""
+    resume = {"max_steps": " steps=N", "interrupted": ""}.get(summary["status"])
+    return reason + ("" if resume is None else f". Go on with: ttgn resume {_shown(folder)}{resume}")
+
+
+def count_statuses(statuses: Iterable[str]) -> str:
+    return ", ".join(f"{count} {status}" for status, count in sorted(Counter(statuses).items()))
+
+
+def describe_sweep(jobs: Sequence[Mapping[str, Any]], planned: int, folder: Path) -> str:
+    rows = [["job", "status", "estimate", "error L2", "residual", "steps", "seconds", ""]]
     for job in jobs:
         seconds = job.get("seconds_train")
         rows.append(
             [
                 job["job"],
                 job["status"],
+                *(scientific(job.get(key)) for key in ("error_estimate", "error_l2", "residual")),
                 str(job.get("steps", "-")),
-                scientific(job.get("residual")),
-                scientific(job.get("error_l2")),
                 "-" if seconds is None else f"{seconds:.1f}",
-                job.get("reason") or ("done before" if job.get("skipped") else ""),
+                "done before" if job.get("skipped") else job.get("reason") or "",
             ]
         )
-    broken = sum(job["status"] in ("failed", "interrupted") for job in jobs)
-    return f"{aligned(rows)}\n{len(jobs) - broken} of {len(jobs)} jobs finished. Next: ttgn report {_shown(folder)}"
+    estimates = [job.get("error_estimate") for job in jobs if job["status"] in FINISHED]
+    counts = count_statuses([job["status"] for job in jobs] + ["not started"] * (planned - len(jobs)))
+    known = [estimate for estimate in estimates if estimate is not None]
+    worst = f"worst estimated error {scientific(max(known))}" if known and known == estimates else "worst error unknown"
+    ending = f"{len(estimates)} of {planned} jobs finished ({counts}; {worst}). Next: ttgn report {_shown(folder)}"
+    return f"{aligned(rows)}\n{ending}"

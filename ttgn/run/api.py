@@ -1,15 +1,14 @@
 """`ttgn.solve` and `ttgn.load`."""
 
-import json
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from ttgn.analysis.solution import Solution
 from ttgn.errors import RunError
 from ttgn.run import job
-from ttgn.run.config import RunConfig, compose, resolve
+from ttgn.run.config import RunConfig
+from ttgn.run.signals import Stopped
 from ttgn.store.folder import RunFolder
 
 
@@ -20,16 +19,18 @@ def solve(
 
         solve(problem="heat", rank=2, seed=3)
         solve("problem=poisson", "problem.K=8", arch="cp", rank=9)
-        solve(problem_file="my_pde.yaml", tol=1e-6)
+        solve(problem="heat", core={"name": "legendre", "size": 16})
+        solve(problem_file="my_pde.yaml", error_tol=1e-6)
         solve({"space": {"x": [0, 1]}, "equation": "-laplace(u) = 1", "conditions": [...]})
 
     A positional argument is a "key=value" override, a built-in problem's name, a problem file, or a mapping
     in that file's format. Nothing is written unless a run `folder` is given.
     Raises InputError for bad input and RunError for a failed run; look at `summary["status"]` for the rest.
     """
-    solution = job.run(make_config(*arguments, **keys), None if folder is None else RunFolder(Path(folder)))
-    if solution.summary["status"] == "interrupted":
-        raise KeyboardInterrupt
+    try:
+        solution = job.run(make_config(*arguments, **keys), None if folder is None else RunFolder(folder))
+    except Stopped:
+        raise KeyboardInterrupt from None
     if solution.summary["status"] == "failed":
         raise RunError(solution.summary["reason"])
     return solution
@@ -37,28 +38,28 @@ def solve(
 
 def load(folder: str | os.PathLike) -> Solution:
     """Reopen the solution in a run folder."""
-    return job.open_run(RunFolder(Path(folder)))
+    return job.open_run(RunFolder(folder))
 
 
 def make_config(*arguments: str | os.PathLike | Mapping[str, Any], **keys: Any) -> RunConfig:
+    # Loading a run needs no Hydra.
+    from ttgn.run.composition import compose, resolve
+    from ttgn.run.overrides import as_override, from_keywords
+
     overrides, definition = ["progress=false"], None
-    problems = [keys.pop("problem")] if "problem" in keys else []
-    problem_file = keys.pop("problem_file", None)
-    for argument in [*arguments, *problems]:
+    problem_file, problem = keys.pop("problem_file", None), keys.get("problem")
+    if not (isinstance(problem, Mapping) and "name" in problem and "equation" not in problem):
+        arguments += (keys.pop("problem"),) if "problem" in keys else ()
+    for argument in arguments:
         if isinstance(argument, Mapping):
             definition = argument
-        elif isinstance(argument, str) and ("=" in argument or argument.isidentifier()):
-            overrides.append(argument if "=" in argument else f"problem={argument}")
+        elif isinstance(argument, str) and "=" in argument and not os.path.isfile(argument):
+            overrides.append(as_override(argument))
+        elif isinstance(argument, str) and argument.isidentifier():
+            overrides.append(f"problem={argument}")
         else:
             problem_file = argument
-    overrides += [f"+options.{name}={_literal(value)}" for name, value in keys.pop("options", {}).items()]
-    composed = compose([*overrides, *(f"{key}={_literal(value)}" for key, value in keys.items())])
+    composed = compose([*overrides, *from_keywords(keys)])
     if problem_file is not None:
-        composed.problem_file = os.fspath(problem_file).replace("${", r"\${")
+        composed.problem_file = os.path.expanduser(problem_file).replace("${", r"\${")
     return resolve(composed, definition)
-
-
-def _literal(value: Any) -> str:
-    """A Python value in Hydra's override grammar."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return value if isinstance(value, str) else json.dumps(value, default=str)

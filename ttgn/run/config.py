@@ -1,19 +1,16 @@
-"""From Hydra's composed config to a typed, validated and resolved one."""
+"""A run's config: typed, validated and resolved."""
 
-import hashlib
 import math
-import re
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, get_args
 
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-
 from ttgn.errors import InputError, located, suggestion
 from ttgn.problem.definition import KEYS
 from ttgn.settings import Settings
+from ttgn.store.folder import FORMAT_VERSION
 from ttgn.store.problem_file import read_problem_file, with_tables
 
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
@@ -61,8 +58,6 @@ POSITIVE = (
     "coefficient_tol",
     "memory_gb",
 )
-# These may differ between the sittings of one run.
-COSMETIC = ("plots", "progress", "problem_file")
 
 
 @dataclass
@@ -75,6 +70,7 @@ class RunConfig(Settings):
     error_points: int = 128
     plots: bool = True
     progress: bool = True
+    defaults_of_format: int = FORMAT_VERSION  # Those filled in the keys that were not given.
 
     @property
     def name(self) -> str:
@@ -105,20 +101,11 @@ def flatten(mapping: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def resolve(composed: DictConfig, definition: Mapping[str, Any] | None = None) -> RunConfig:
-    """`definition` is a problem given in Python, in place of a file."""
-    is_own = definition is not None or composed.problem_file is not None
-    if "paper" in composed and (is_own or composed.problem.name not in composed.paper):
-        raise InputError(f"preset=paper has settings for {', '.join(composed.paper)} only; drop the preset")
-    try:
-        values: Any = OmegaConf.to_container(composed, resolve=True)
-    except OmegaConfBaseException as error:
-        raise InputError(str(error).splitlines()[0]) from None
+def from_keys(values: dict[str, Any], definition: Mapping[str, Any] | None = None) -> RunConfig:
+    """From the keys of conf/, in which null leaves the choice to the problem."""
     values["preset"] = "paper" if values.pop("paper", None) else "none"
     options, suggested = values.pop("options"), values["problem"].pop("suggested", {})
-    if is_own:
-        if composed.problem != OmegaConf.load(CONF / "problem" / f"{composed.problem.name}.yaml"):
-            raise InputError("problem.NAME is for built-in problems; set a file's options as in +options.d=10")
+    if definition is not None or values["problem_file"] is not None:
         values["problem_file"], suggested = str(values["problem_file"] or "problem"), {"rank": "auto"}
         with located(values["problem_file"]):
             own = read_problem_file(Path(values["problem_file"])) if definition is None else definition
@@ -165,11 +152,20 @@ def _copied(value: Any) -> Any:
         return {str(key): _copied(entry) for key, entry in value.items()}
     if hasattr(value, "tolist"):
         return value.tolist()
-    return [_copied(entry) for entry in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return [_copied(entry) for entry in value] if isinstance(value, Sequence) and not isinstance(value, str) else value
+
+
+def from_stored(values: Any) -> RunConfig:
+    """A run's own config. Format 1 knew only the strong form, and spelt out its tol, steps and core."""
+    if isinstance(values, dict) and "form" not in values:
+        values = values | {"form": "strong", "defaults_of_format": 1}
+    return from_dict(values)
 
 
 def from_dict(values: Any) -> RunConfig:
-    """Also reads a run's stored config. Keys that it lacks take their defaults."""
+    """Keys that it lacks take their defaults."""
     if not isinstance(values, dict) or not isinstance(values.get("problem"), dict) or "name" not in values["problem"]:
         raise InputError("the config names no problem")
     config = _typed(RunConfig, {key: value for key, value in values.items() if key != "rank"}, "")
@@ -233,82 +229,3 @@ def _validate(config: RunConfig) -> None:
         raise InputError("arch=cp takes one rank, as in rank=4; lists and rank=auto need arch=tt")
     if config.optimizer.strategy == "sweeps" and config.trains_all_weights:
         raise InputError("sweeps train the heads alone; drop optimizer.strategy=sweeps or optimizer.weights=all")
-
-
-def differences(stored: RunConfig, wanted: RunConfig) -> list[str]:
-    """The settings in which two runs differ, as text."""
-    old, new = (
-        flatten(asdict(config))
-        | {f"the order of {key}": list(config.problem.get(key) or ()) for key in ("space", "parameters")}
-        for config in (stored, wanted)
-    )
-    keys = [key for key in {**old, **new} if key not in COSMETIC and old.get(key) != new.get(key)]
-    return [f"{_as_typed(key)} is {str(old.get(key))[:40]} there and {str(new.get(key))[:40]} here" for key in keys]
-
-
-def folder_name(overrides: str) -> str:
-    """A sweep job's overrides as one safe path component, still distinct for distinct overrides."""
-    safe = re.sub(r"[^\w=,.+\-\[\]]", "_", overrides)
-    if safe == overrides and 0 < len(safe) <= 150:
-        return safe
-    return f"{safe[-140:] or 'defaults'}~{hashlib.sha256(overrides.encode()).hexdigest()[:8]}"
-
-
-def _label(problem_file: str | None, name: str) -> str:
-    return re.sub(r"[^\w.\-]", "_", Path(str(problem_file)).stem if problem_file else str(name))
-
-
-def compose(overrides: Sequence[str]) -> DictConfig:
-    """Hydra's composition, leaving alone any Hydra application that is calling us."""
-    import hydra
-    from hydra.core.global_hydra import GlobalHydra
-    from hydra.errors import HydraException
-
-    outer = GlobalHydra.instance().hydra
-    GlobalHydra.instance().clear()
-    try:
-        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-            return hydra.compose("config", list(overrides))
-    except (HydraException, OmegaConfBaseException) as error:
-        raise composition_error(error) from None
-    finally:
-        GlobalHydra.instance().hydra = outer
-
-
-def composition_error(error: Exception) -> InputError:
-    """Hydra's complaint, in ttgn's terms."""
-    text = str(error).strip()
-    if found := re.search(r"Could not find '([\w/]+)/([^']*)'", text):
-        group, name = found.groups()
-        if group == "hydra/launcher":
-            return InputError(f"the launcher '{name}' is not installed; install ttgn's extra [joblib] or [slurm]")
-        known = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
-        hint = "; a file goes in problem_file=" if group == "problem" and "." in name else ""
-        return InputError(f"unknown {group} '{name}'; choose from {', '.join(known)}{hint}")
-    if found := re.search(r"Could not override '([^']*)'", text):
-        key = found.group(1)
-        if key.startswith("options."):
-            return InputError(f"set a problem file's option with a plus, as in +{key}=1")
-        known = [*flatten(asdict(Settings())), "rank", "problem_file", "error_points", "plots", "progress"]
-        known += [
-            "problem.d",
-            "problem.K",
-            "problem.d_xi",
-            *(path.name for path in CONF.iterdir() if path.is_dir()),
-        ]
-        if key in known:
-            return InputError(
-                f"'{key}' does not apply to the chosen {key.split('.')[0]}; add --cfg job to see its keys"
-            )
-        return InputError(f"unknown key '{key}'; {suggestion(key, known)}")
-    lines = [line for line in text.splitlines() if line.strip() and "http" not in line] or [type(error).__name__]
-    hint = (
-        "to sweep over several values, add -m"
-        if "Ambiguous value" in text
-        else "arguments are key=value; see ttgn --help"
-    )
-    return InputError(f"{lines[0].rstrip('.')}; {hint}")
-
-
-OmegaConf.register_new_resolver("ttgn_folder", folder_name, replace=True)
-OmegaConf.register_new_resolver("ttgn_label", _label, replace=True)

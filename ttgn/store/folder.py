@@ -12,7 +12,7 @@ import yaml
 
 from ttgn.errors import InputError, RunError, located
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HISTORY_COLUMNS = ("step", "seconds", "loss", "residual", "error_l2", "error_h1", "phase")
 FINISHED = ("converged", "max_steps", "stalled")
 
@@ -33,14 +33,16 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
+def atomic(path: Path, durable: bool = True) -> Iterator[IO[bytes]]:
+    """If `durable`, wait for the disk."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         with writing(path):
             with partial.open("wb") as file:
                 yield file
-                file.flush()
-                os.fsync(file.fileno())
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
             partial.replace(path)
     finally:
         with contextlib.suppress(OSError):
@@ -49,11 +51,12 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as file:
-        file.write(text.encode())
+        file.write(text.encode(errors="backslashreplace"))
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     def strict(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, Mapping):
             return {key: strict(entry) for key, entry in value.items()}
         if isinstance(value, list | tuple):
@@ -64,11 +67,12 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 
 class RunFolder:
-    def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+    def __init__(self, path: str | os.PathLike) -> None:
+        self.path = Path(os.path.expanduser(path))
         self.config, self.summary = self.path / "config.yaml", self.path / "summary.json"
         self.history, self.model = self.path / "history.csv", self.path / "model.npz"
         self.checkpoint = self.path / "checkpoint.npz"
+        self.pictures = (self.path / "convergence.png", self.path / "solution.png")
 
     @property
     def holds_a_run(self) -> bool:

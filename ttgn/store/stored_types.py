@@ -1,0 +1,42 @@
+"""The classes that a model or checkpoint may hold. Reading a file builds these, and nothing else.
+
+The names on the left are part of the format, as are the classes' fields and the enumerations' values. A class may move
+or gain a field with a default; any other change needs a migration.
+"""
+
+import functools
+import importlib
+
+STORED_TYPES = {
+    "Answer": "ttgn.model.answer.Answer",
+    "Slab": "ttgn.model.answer.Slab",
+    "Model": "ttgn.model.model.Model",
+    "Shape": "ttgn.model.model.Shape",
+    "Core": "ttgn.model.model.Core",
+    "Frame": "ttgn.model.features.Frame",
+    "MLP": "ttgn.model.mlp.MLP",
+    "Legendre": "ttgn.model.legendre.Legendre",
+    "Spline": "ttgn.model.spline.Spline",
+    "Train": "ttgn.tensor.train.Train",
+    "State": "ttgn.adapt.loop.State",
+    "Estimate": "ttgn.adapt.method.Estimate",
+    "Stop": "ttgn.adapt.method.Stop",
+    "strong.State": "ttgn.adapt.strong.state.State",
+    "strong.Progress": "ttgn.adapt.strong.state.Progress",
+}
+
+
+def type_named(name: str) -> type:
+    if name not in STORED_TYPES:
+        raise ValueError(f"it holds the unknown type {name}")
+    module, _, attribute = STORED_TYPES[name].rpartition(".")
+    return getattr(importlib.import_module(module), attribute)
+
+
+@functools.cache
+def name_of(kind: type) -> str:
+    path = f"{kind.__module__}.{kind.__qualname__}"
+    for name, listed in STORED_TYPES.items():
+        if listed == path:
+            return name
+    raise TypeError(f"{path} cannot be stored; list it in {__name__}")
