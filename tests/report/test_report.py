@@ -1,0 +1,38 @@
+"""The tables of `ttgn report`."""
+
+import csv
+import json
+
+import pytest
+
+from ttgn.run.api import make_config
+from ttgn.store.folder import RunFolder
+
+
+@pytest.fixture(scope="module")
+def config():
+    return make_config().as_dict()
+
+
+def test_numbers_sort_by_value_integers_stay_whole_and_unknown_estimates_count_as_worst(ttgn_command, tmp_path, config):
+    def add(name, summary, sigma=None, seed=0):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "summary.json").write_text(json.dumps({"format_version": 2} | summary))
+        if sigma is not None:
+            RunFolder(tmp_path / name).write_config(config | {"seed": seed, "problem": {"name": "p", "sigma": sigma}})
+
+    done = {"status": "converged", "steps": 7, "seconds_train": 1.0, "error_estimate": 1e-5}
+    for index, sigma in enumerate([0.5, "0.25", 0.05, 1e-5, 10, -1]):
+        add(f"run{index}", done, sigma)
+    add("run6", done | {"error_estimate": 3e-5}, 0.25, seed=1)
+    add("run7", done | {"status": "stalled", "error_estimate": None}, 0.25, seed=2)
+    add("refused", {"status": "failed", "reason": "=rank must be"})
+
+    status, output, _ = ttgn_command("report", tmp_path)
+    rows = list(csv.DictReader((tmp_path / "report.csv").read_text().splitlines()))
+    assert status == 0 and output.startswith("estimated error")
+    assert [row["problem.sigma"] for row in rows] == ["-1", "1e-05", "0.05", *["0.25"] * 3, "0.5", "10", ""]
+    assert {row["steps"] for row in rows} == {"7", ""} and {row["seed"] for row in rows} == {"0", "1", "2", ""}
+    assert rows[-1]["reason"] == "'=rank must be" and rows[0]["error_estimate"] == "1e-05"
+    line = next(line for line in output.splitlines() if "2 converged, 1 stalled" in line)
+    assert line.split()[-6:-1] == ["3.0e-05", "2.0e-05", "unknown", "unknown", "2"]
