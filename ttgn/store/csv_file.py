@@ -8,6 +8,7 @@ import contextlib
 import csv
 import io
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -27,6 +28,10 @@ MAX_LINES_ABOVE_HEADER, MAX_HEADER_LINES = 20, 200
 CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950", "mac_roman", "cp850")
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Two kinds of row are no data: units below the header, and a spreadsheet's sums, if they are named so and add up.
+_UNIT = re.compile(r"-|[\[(](1|\D.*)[\])]|(1/)?([^\W\d]|[%°])[^\s.,]{0,9}")
+_GAPS = ("nan", "inf", "infinity", "na", "n/a", "null", "none")
+_TOTAL = re.compile(r"\s*((grand )?totals?|sum|summe|gesamt):?\s*", re.IGNORECASE)
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -172,9 +177,10 @@ def _readings(cell: str) -> list[str]:
 
 def _rows(lines: Iterator[str], header: _Header, optional: set[str]) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=header.padded, strict=True)
-    numbers, width = _Numbers(header.delimiter), len(header.cells)
+    numbers, width, is_first = _Numbers(header.delimiter), len(header.cells), True
+    sums = dict.fromkeys(header.columns.values(), 0.0)
     for cells in reader:
-        if not any(cell.strip(" \t\x1a\xa0\udca0") for cell in cells):
+        if not any(cell.strip(" \t\x1a\xa0\udca0`") for cell in cells):
             continue
         line = header.last_line + reader.line_num
         if any(cell.strip() for cell in cells[width:]):
@@ -183,9 +189,20 @@ def _rows(lines: Iterator[str], header: _Header, optional: set[str]) -> Iterator
                 "with decimal commas, separate the columns by semicolons"
             )
         cells = (cells + [""] * width)[:width]
+        holds_units, is_first = is_first and _are_units([cells[column] for column in sums]), False
+        if holds_units:
+            continue
         for name, column in header.columns.items():
             cells[column] = numbers.read(cells[column], line, name, name in optional)
-        yield Row(line, cells)
+        values = {column: float(cells[column] or 0) for column in sums}
+        if not (_TOTAL.fullmatch(cells[0]) and all(math.isclose(values[c], sums[c], abs_tol=1e-12) for c in sums)):
+            sums = {column: sums[column] + value for column, value in values.items()}
+            yield Row(line, cells)
+
+
+def _are_units(cells: Sequence[str]) -> bool:
+    texts = [text for cell in cells if (text := _readings(cell)[0])]
+    return bool(texts) and all(_UNIT.fullmatch(text) and text.lower() not in _GAPS for text in texts)
 
 
 class _Numbers:
