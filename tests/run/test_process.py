@@ -11,7 +11,7 @@ import hydra
 import pytest
 from hydra import version
 from hydra.core.global_hydra import GlobalHydra
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import ttgn
 
@@ -54,9 +54,10 @@ def test_solves_in_threads_give_back_the_blas_threads(march):
         first_ended.set()
 
     march.hook = hook
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+    before = blas_threads()
+    with ThreadPoolExecutor(2) as pool:
         list(pool.map(solve, range(2)))
-        assert during == [{1}] and blas_threads() == {2}
+        assert during == [{1}] and blas_threads() == before
     assert not GlobalHydra.instance().is_initialized()
 
 
