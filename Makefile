@@ -3,12 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+LOWEST ?= .venv-lowest
 ARGS ?= problem=darcy_affine arch=tt rank=2
 PROTOCOL ?= full
 WORKERS ?= 2
 FIGURES := poisson-low poisson-high heat darcy-gn darcy-adam collage-affine collage-quadratic defaults
 
-.PHONY: run install test test-slow lint bench figures figures-quick $(FIGURES:%=figure-%)
+.PHONY: run install test test-slow test-lowest lint bench figures figures-quick $(FIGURES:%=figure-%)
 
 run: $(READY)
 	$(BIN)/ttgn $(ARGS)
@@ -25,6 +26,13 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(BIN)/pytest -m slow
+
+# The tests on the lowest version of each direct dependency, in an environment of their own.
+test-lowest: $(READY)
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable '.[dev]'
+	$(LOWEST)/bin/pytest -n $(WORKERS) $(TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
