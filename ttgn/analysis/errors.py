@@ -1,11 +1,13 @@
 """Relative L² and H¹ errors against an exact solution, by contraction on a grid of midpoints."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ttgn.forms.fields import Fields, SpanAlgebra
-from ttgn.model.model import Model
+from ttgn.model.answer import Answer
+from ttgn.model.model import Core, Model
 from ttgn.problem import expression as ex
 from ttgn.problem.domain import Axis
 from ttgn.problem.expression import Expression
@@ -13,8 +15,53 @@ from ttgn.tensor import train as tt
 from ttgn.tensor.train import Train
 
 
+class _LogNorms(NamedTuple):
+    error: float
+    exact: float
+
+
 class ErrorMeter:
-    """The H¹ norm takes the gradient over space.
+    """`exact` has a formula, or None, for each component. Errors are summed over slabs, and the worst component counts."""
+
+    def __init__(self, axes: Sequence[Axis], exact: Sequence[Expression | None], points: int) -> None:
+        self.axes, self.points = axes, points
+        self.exact = {index: formula for index, formula in enumerate(exact) if formula is not None}
+        # Built now, so that a formula that cannot be evaluated is refused before the run.
+        self._whole = {index: _BoxMeter(axes, formula, points) for index, formula in self.exact.items()}
+
+    def __call__(self, answer: Answer) -> tuple[float | None, float | None]:
+        """The relative L² error, and the H¹ error unless the exact solution is written with step functions."""
+        if not self.exact or not self._covers_the_box(answer):
+            return None, None
+        lengths = np.log([slab.span[1] - slab.span[0] if slab.span else 1.0 for slab in answer.slabs])
+        norms = [
+            [
+                (_BoxMeter(slab.axes(self.axes), formula, self.points) if slab.span else self._whole[index])(
+                    slab.models[index]
+                )
+                for slab in answer.slabs
+            ]
+            for index, formula in self.exact.items()
+        ]
+        l2, h1 = (_worst([[pair[kind] for pair in slabs] for slabs in norms], lengths) for kind in (0, 1))
+        return l2, h1
+
+    def _covers_the_box(self, answer: Answer) -> bool:
+        span = answer.slabs[-1].span if answer.slabs else None
+        return bool(answer.slabs) and (span is None or all(span[1] >= a.upper for a in self.axes if a.kind == "time"))
+
+
+def _worst(norms: Sequence[Sequence[_LogNorms | None]], log_lengths: np.ndarray) -> float | None:
+    """Of norms by component and slab. A component that is zero is measured against the largest."""
+    if any(None in slabs for slabs in norms):
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        errors, sizes = np.logaddexp.reduce(2 * np.array(norms) + log_lengths[:, None], axis=1).T / 2
+        return float(np.exp(errors - np.where(np.isfinite(sizes), sizes, sizes.max())).max())
+
+
+class _BoxMeter:
+    """One model against one formula. The H¹ norm takes the gradient over space.
 
     With a random sign σ_s per space axis, the mean of (e + Σ σ_s ∂_s e)² is e² + |∇e|². So the H¹ norm is the
     L² norm of one train, on a grid that has each space node twice, once per sign.
@@ -27,26 +74,41 @@ class ErrorMeter:
         self.space = frozenset(index for index, axis in enumerate(axes) if axis.kind == "space")
         coordinates = [axis.physical(nodes) for axis, nodes in zip(axes, self.nodes)]
         self.values = tt.rounded(Fields(coordinates, SpanAlgebra(self.roots), tt.ROUNDOFF).weighted(exact))
-        self.signed = None if _has_jump_in(exact, self.space) else self._signed_exact(exact, coordinates)
-        self._tables: dict[int, tuple[object, np.ndarray]] = {}
+        has_gradient = self.space and not _has_jump_in(exact, self.space)
+        self.signed = self._signed_exact(exact, coordinates) if has_gradient else None
+        self._tables: dict[int, tuple[Core, np.ndarray]] = {}
+        self._latest: tuple[Model, tuple[_LogNorms, _LogNorms | None]] | None = None
 
-    def __call__(self, model: Model) -> tuple[float, float | None]:
-        """The relative L² error, and the H¹ error unless the exact solution is written with step functions."""
-        values, signed = [], []
-        for index, (axis, core) in enumerate(zip(self.axes, model.cores)):
-            if index not in self._tables or self._tables[index][0] is not core.hidden:
-                table = core.table(self.nodes[index], int(index in self.space)) * self.roots[index][:, None, None]
-                self._tables[index] = core.hidden, table
-            jets = model.shape.matrices(index, self._tables[index][1] @ core.head).transpose(1, 2, 0, 3)
-            values.append(jets[0])
-            signed.append(_signed_core(jets[0], jets[1] / axis.half_width if index in self.space else None))
-        first, last = values[0].shape[0], values[-1].shape[2]
-        signed[0] = signed[0][:first]
-        signed[-1] = signed[-1][:, :, :last] + signed[-1][:, :, last:]
-        return (
-            _relative_distance(Train(values, model.log_scale), self.values),
-            None if self.signed is None else _relative_distance(Train(signed, model.log_scale), self.signed),
-        )
+    def __call__(self, model: Model) -> tuple[_LogNorms, _LogNorms | None]:
+        if self._latest is None or self._latest[0] is not model:
+            jets = [
+                model.shape.matrices(index, self._table(index, core) @ core.head).transpose(1, 2, 0, 3)
+                for index, core in enumerate(model.cores)
+            ]
+            l2 = _log_norms(Train([part[0] for part in jets], model.log_scale), self.values)
+            h1 = _log_norms(Train(self._signed(jets), model.log_scale), self.signed) if self.signed else None
+            self._latest = model, (l2, h1 if self.space else l2)
+        return self._latest[1]
+
+    def _table(self, index: int, core: Core) -> np.ndarray:
+        known = self._tables[index][0] if index in self._tables else None
+        if (
+            not known
+            or known.hidden is not core.hidden
+            or known.features != core.features
+            or known.frame is not core.frame
+        ):
+            order = int(self.signed is not None and index in self.space)
+            self._tables[index] = core, core.table(self.nodes[index], order) * self.roots[index][:, None, None]
+        return self._tables[index][1]
+
+    def _signed(self, jets: Sequence[np.ndarray]) -> list[tt.Core]:
+        cores = [
+            _signed_core(part[0], part[1] / a.half_width if len(part) > 1 else None) for part, a in zip(jets, self.axes)
+        ]
+        cores[0] = cores[0][:1]
+        cores[-1] = cores[-1].sum(axis=2, keepdims=True)
+        return cores
 
     def _signed_exact(self, exact: Expression, coordinates: list[np.ndarray]) -> Train:
         """The signs enter as extra coordinates, each placed right after its axis and then merged with it."""
@@ -73,17 +135,15 @@ def _has_jump_in(formula: Expression, axes: frozenset[int]) -> bool:
 
 def _signed_core(value: tt.Core, slope: tt.Core | None) -> tt.Core:
     """The core [[G, σ G'], [0, G]] of (1 + Σ σ_s ∂_s) u."""
+    (left, nodes, right), signs = value.shape, 1 if slope is None else 2
+    core = np.zeros((2, left, signs, nodes, 2, right))
+    core[0, :, :, :, 0] = core[1, :, :, :, 1] = value[:, None]
     if slope is not None:
-        value, slope = (
-            np.concatenate([value, value], axis=1) / np.sqrt(2),
-            np.concatenate([slope, -slope], axis=1) / np.sqrt(2),
-        )
-    zero = np.zeros_like(value)
-    top = np.concatenate([value, zero if slope is None else slope], axis=2)
-    return np.concatenate([top, np.concatenate([zero, value], axis=2)])
+        core[0, :, 0, :, 1], core[0, :, 1, :, 1] = slope, -slope
+    return core.reshape(2 * left, -1, 2 * right) / np.sqrt(signs)
 
 
-def _relative_distance(train: Train, reference: Train) -> float:
+def _log_norms(train: Train, reference: Train) -> _LogNorms:
     """For a rounded reference, whose log scale is its log norm."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return float(np.exp(tt.log_norm(tt.add(train, reference.times(-1))) - reference.log_scale))
+        return _LogNorms(tt.log_norm(tt.add(train, reference.times(-1))), reference.log_scale)

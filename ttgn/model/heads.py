@@ -1,5 +1,6 @@
 """A model as coefficients in orthonormal bases, where rounding and growing ranks are plain linear algebra."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -71,6 +72,21 @@ class Heads:
             np.sort(np.sqrt((values[: len(left)] ** 2 * (1 + left) + np.maximum(right, 0)) / whole))[::-1]
             for values, left, right in zip(singular, lefts, rights[1:])
         ]
+
+    def without_gauge(self, change: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """For normalised heads: the change that does the same to first order, and is orthogonal to all cores but the last.
+
+        The residual does not see a change of gauge, so a step picks one up from roundoff, and its square would spoil it.
+        """
+        if self.shape.arch == "cp":
+            along = [(core * step).sum(axis=0) for core, step in zip(self.coefficients[:-1], change)]
+            shares = [*along, -sum(along)]
+            return [step - share * core for core, step, share in zip(self.coefficients, change, shares)]
+        cores, steps = self.as_train().cores, list(self.shape.train(change).cores)
+        for axis, (core, following) in enumerate(itertools.pairwise(cores)):
+            along = core.reshape(-1, len(following)).T @ steps[axis].reshape(-1, len(following))
+            steps[axis], steps[axis + 1] = steps[axis] - core @ along, steps[axis + 1] + tt.absorb(along, following)
+        return list(Heads.from_train(Train(steps)).coefficients)
 
     def with_weak_summands_from(self, other: "Heads") -> "Heads":
         """For normalised CP heads: take the other's summands in place of faint ones and of near repeats."""

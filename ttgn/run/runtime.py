@@ -8,8 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 import scipy.linalg  # noqa: F401  (It brings a BLAS of its own, which must be loaded to be limited.)
 from threadpoolctl import threadpool_limits
 
-from ttgn.tensor.backend import JAX, computing_on
-
 
 class _SharedLimit:
     """Where the number of BLAS threads belongs to the process, the first solve sets it, and the last one lifts it.
@@ -48,7 +46,7 @@ def numerics(all_blas_threads: bool = False) -> Iterator[None]:
 
     Our factorisations are small, and idle BLAS threads spin against XLA's. Only the dense LU gains from them.
     """
-    with computing_on(JAX), contextlib.ExitStack() as limits:
+    with contextlib.ExitStack() as limits:
         if not all_blas_threads:
             limits.enter_context(_SHARED_LIMIT)
             limits.enter_context(_one_blas_thread())  # For the libraries in which it belongs to the thread.

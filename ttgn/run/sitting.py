@@ -45,9 +45,7 @@ class Sitting:
         self.warnings = [*dict.fromkeys([*warnings_about(self.problem), *warnings])]
         self.time_axis = next((axis for axis in self.problem.axes if axis.kind == "time"), None)
         with located(config.source):
-            self.meter = (
-                None if self.exact is None else ErrorMeter(self.problem.axes, self.exact[0], config.error_points)
-            )
+            self.meter = None if self.exact is None else ErrorMeter(self.problem.axes, self.exact, config.error_points)
         self.writer = folder and CheckpointWriter(folder)
         self._stored_config, self._saved_at = config.as_dict(), time.perf_counter()
 
@@ -137,7 +135,7 @@ class Sitting:
         if self.meter is None or outcome.reached is not None or not outcome.answer.slabs:
             return UNMEASURED
         with self.clock.running(training=False):
-            return self.meter(outcome.answer.slabs[0].models[0])
+            return self.meter(outcome.answer)
 
     def _record(self, glance: Glance, errors: Errors) -> None:
         if self.folder:

@@ -17,12 +17,20 @@ STORED_TYPES = {
     "MLP": "ttgn.model.mlp.MLP",
     "Legendre": "ttgn.model.legendre.Legendre",
     "Spline": "ttgn.model.spline.Spline",
+    "BSplines": "ttgn.model.bsplines.BSplines",
     "Train": "ttgn.tensor.train.Train",
     "State": "ttgn.adapt.loop.State",
     "Estimate": "ttgn.adapt.method.Estimate",
     "Stop": "ttgn.adapt.method.Stop",
-    "strong.State": "ttgn.adapt.strong.state.State",
-    "strong.Progress": "ttgn.adapt.strong.state.Progress",
+    "strong.Work": "ttgn.adapt.strong.work.Work",
+    "strong.Resolution": "ttgn.adapt.strong.work.Resolution",
+    "strong.Descent": "ttgn.adapt.strong.work.Descent",
+    "strong.Review": "ttgn.adapt.strong.work.Review",
+    "strong.Candidate": "ttgn.adapt.strong.work.Candidate",
+    "strong.Phase": "ttgn.adapt.strong.work.Phase",
+    "strong.Recovery": "ttgn.adapt.strong.work.Recovery",
+    "strong.Doubt": "ttgn.adapt.strong.work.Doubt",
+    "strong.Damping": "ttgn.solvers.gauss_newton.step.Damping",
 }
 
 

@@ -34,6 +34,7 @@ def namespace(*trees: Tree) -> Any:
 def load_jax() -> Any:
     """The one place where JAX is first imported. It reads its settings from the environment then."""
     import jax
+    import jax.scipy.linalg
 
     return jax
 

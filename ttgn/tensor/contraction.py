@@ -19,8 +19,8 @@ Interface = Float[Array, "*stack p a top_p top_a"]
 Jets = Float[Array, "*stack node channel a b"]
 Scalar = Float[Array, ""]
 
-# From this bond size on, applying W and X in turn beats multiplying by B, if there is one channel only.
-KRONECKER_FROM = 32
+# Applying W and X in turn beats multiplying by B from this bond size on, if it takes at most this share of the work.
+KRONECKER_FROM, KRONECKER_SHARE = 32, 0.6
 
 
 class Layer(NamedTuple):
@@ -46,9 +46,8 @@ def data_layer(data: Float[Array, "*stack node 1 u v"]) -> Layer:
 
 def operated(layer: Layer) -> Float[Array, "p*a node q*b"]:
     """The core B."""
-    w, x = (array.transpose(1, 2, 0, 3) for array in layer)
-    core = sum(w[channel, :, None, :, :, None] * x[channel, None, :, :, None, :] for channel in range(len(w)))
-    return namespace(core).reshape(core, (w.shape[1] * x.shape[1], w.shape[2], -1))
+    core = einsum("ilpq,ilab->paiqb", *layer)
+    return core.reshape(-1, core.shape[2], core.shape[3] * core.shape[4])
 
 
 def as_matrix(interface: Interface) -> Float[Array, "top bottom"]:
@@ -63,16 +62,36 @@ def closed(top: Float[Array, "left node top"], bottom: Float[Array, "left node b
     return top.reshape(-1, top.shape[2]).T @ bottom.reshape(-1, bottom.shape[2])
 
 
+def _is_applied_in_turn(layer: Layer) -> bool:
+    (channels, p, q), a = layer.operator.shape[1:], layer.jets.shape[2]
+    return p * a >= KRONECKER_FROM and channels * (1 / q + 1 / a) <= KRONECKER_SHARE
+
+
+def into(matrix: Float[Array, "z p*a"], layer: Layer) -> Float[Array, "z node q*b"]:
+    """matrix @ B(i) for every node."""
+    if not _is_applied_in_turn(layer):
+        return times(matrix, operated(layer))
+    nodes, channels, p, q = layer.operator.shape
+    half = layer.jets.swapaxes(2, 3)[:, :, None] @ matrix.T.reshape(p, -1, len(matrix))
+    half = layer.operator.reshape(nodes, -1, q).swapaxes(1, 2) @ half.reshape(nodes, channels * p, -1)
+    return half.reshape(nodes, -1, len(matrix)).transpose(2, 0, 1)
+
+
+def out_of(layer: Layer, half: Float[Array, "p*a node z"]) -> Float[Array, "q*b z"]:
+    """Σ_i B(i)ᵀ half(i)."""
+    if not _is_applied_in_turn(layer):
+        return closed(operated(layer), half)
+    (nodes, channels, p, q), z = layer.operator.shape, half.shape[2]
+    half = layer.operator.swapaxes(2, 3) @ half.swapaxes(0, 1).reshape(nodes, 1, p, -1)
+    return einsum("ilab,ilqaz->qbz", layer.jets, half.reshape(nodes, channels, q, -1, z)).reshape(-1, z)
+
+
 def transfer(interface: Interface, top: Layer, bottom: Layer) -> Interface:
     """Carry a left interface over one axis: Σ_i B_top(i)ᵀ L B_bottom(i)."""
-    if top.operator.shape[1] == 1 and interface.shape[1] > 1 and len(as_matrix(interface)) >= KRONECKER_FROM:
-        half = einsum("paPA,iAB->iPpaB", interface, bottom.jets[:, 0])
-        half = einsum("iPQ,iPpaB->iQpaB", bottom.operator[:, 0], half)
-        half = einsum("ipq,iQpaB->iaqQB", top.operator[:, 0], half)
-        return einsum("iab,iaqQB->qbQB", top.jets[:, 0], half)
-    return closed(operated(top), times(as_matrix(interface), operated(bottom))).reshape(
-        *top.right_bond, *bottom.right_bond
-    )
+    if top is bottom and not _is_applied_in_turn(top):
+        core = operated(top)
+        return closed(core, times(as_matrix(interface), core)).reshape(top.right_bond * 2)
+    return out_of(top, into(as_matrix(interface), bottom)).reshape(*top.right_bond, *bottom.right_bond)
 
 
 def boundary() -> Interface:
@@ -86,7 +105,7 @@ def interfaces(
 
     def step(interface: Interface, layers: tuple[Layer, Layer]) -> tuple[Interface, Interface]:
         top, bottom = (layer.mirrored() if from_right else layer for layer in layers)
-        return transfer(interface, top, bottom), interface
+        return transfer(interface, top, top if tops is bottoms else bottom), interface
 
     def adapt(interface: Interface, layers: tuple[Layer, Layer]) -> Interface:
         top, bottom = (layer.right_bond if from_right else layer.left_bond for layer in layers)
@@ -106,38 +125,15 @@ def through_operator(operator: Float[Array, "node channel p q"], core: Float[Arr
     return einsum("ilpq,paiqb->ilab", operator, core.reshape(p, -1, nodes, q, core.shape[2] // q))
 
 
+def onto(core: Float[Array, "left node right"], matrix: Float[Array, "new right"]) -> Float[Array, "left node new"]:
+    return (core.reshape(-1, core.shape[2]) @ matrix.T).reshape(*core.shape[:2], len(matrix))
+
+
 def pull_back(left: Interface, operator: Float[Array, "node channel p q"], bottom: Layer, right: Interface) -> Jets:
     """The derivative of an inner product with respect to the top layer's X on one axis."""
-    return through_operator(operator, times(as_matrix(left), operated(bottom)) @ as_matrix(right).T)
+    return through_operator(operator, onto(into(as_matrix(left), bottom), as_matrix(right)))
 
 
 def compress_rows(matrix: Float[Array, "row column"]) -> Float[Array, "fewer column"]:
     """A matrix with the same AᵀA and no more rows than columns."""
     return triangular_factor(matrix) if matrix.shape[0] > matrix.shape[1] else matrix
-
-
-def distance(first: Sequence[Layer], second: Sequence[Layer]) -> Scalar:
-    """‖first - second‖ by a QR sweep, without the cancellation of the expanded square."""
-    xp = namespace(first, second)
-    Factors = tuple[Array, ...]  # The triangular factor's columns, as one [row, p, a] block per train.
-
-    def triangular(blocks: Sequence[Array], bonds: Sequence[tuple[int, int]]) -> Factors:
-        matrix = xp.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
-        parts = xp.split(compress_rows(matrix), [bonds[0][0] * bonds[0][1]], axis=1)
-        return tuple(part.reshape(-1, *bond) for part, bond in zip(parts, bonds))
-
-    def step(factors: Factors, layers: tuple[Layer, Layer]) -> tuple[Factors, None]:
-        cores = [times(f.reshape(len(f), -1), operated(layer)) for f, layer in zip(factors, layers)]
-        blocks = [core.reshape(-1, core.shape[2]) for core in cores]
-        return triangular(blocks, [layer.right_bond for layer in layers]), None
-
-    def adapt(factors: Factors, layers: tuple[Layer, Layer]) -> Factors:
-        bonds = [layer.left_bond for layer in layers]
-        factors = triangular([resize(f, (len(f), *bond)) for f, bond in zip(factors, bonds)], bonds)
-        if len(layers[0].operator) == 1:
-            return factors
-        return tuple(resize(f, (sum(p * a for p, a in bonds), *f.shape[1:])) for f in factors)
-
-    start: Factors = (xp.ones((1, 1, 1)), -xp.ones((1, 1, 1)))
-    factors, _ = scan_stacks(step, adapt, start, list(zip(first, second)))
-    return xp.linalg.norm(factors[0][:, 0, 0] + factors[1][:, 0, 0])

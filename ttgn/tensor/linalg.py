@@ -66,3 +66,19 @@ def solve_lower(lower: Float[Array, "*batch n n"], rhs: Array, transposed: bool 
 
 def cholesky_solve(lower: Float[Array, "*batch n n"], rhs: Array) -> Array:
     return solve_lower(lower, solve_lower(lower, rhs), transposed=True)
+
+
+def inverse_factors(matrices: Float[Array, "batch n n"]) -> Float[Array, "batch n n"]:
+    """L⁻¹ for the Cholesky factor of each matrix."""
+    xp = namespace(matrices)
+    if xp is not np:
+        return solve_lower(cholesky(matrices), xp.broadcast_to(xp.eye(matrices.shape[1]), matrices.shape))
+    return np.stack([lapack.dtrtri(cholesky(matrix), lower=True, overwrite_c=True)[0] for matrix in matrices])
+
+
+def lu_solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    """With partial pivoting. A singular matrix gives a result that is not finite."""
+    if namespace(matrix, rhs) is not np:
+        return load_jax().numpy.linalg.solve(matrix, rhs)
+    factors, pivots, _ = lapack.dgetrf(matrix)
+    return lapack.dgetrs(factors, pivots, rhs)[0]

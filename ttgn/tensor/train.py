@@ -136,6 +136,17 @@ def log_norm(train: Train) -> float:
     return log_scale
 
 
+def log_inner(first: Train, second: Train) -> tuple[float, float]:
+    """The sign and the log size of the inner product."""
+    interface, log_scale = np.ones((1, 1)), first.log_scale + second.log_scale
+    for top, bottom in zip(first.cores, second.cores):
+        interface, log_size = split_norm(
+            top.reshape(-1, top.shape[2]).T @ absorb(interface, bottom).reshape(-1, bottom.shape[2])
+        )
+        log_scale += log_size
+    return float(interface[0, 0]), log_scale
+
+
 def truncate(
     train: Train,
     tolerance: float = ROUNDOFF,

@@ -4,7 +4,8 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ttgn.adapt.strong.resolution import Resolution, basis_limits
+from ttgn.adapt.strong.resolution import basis_limits
+from ttgn.adapt.strong.work import Resolution
 from ttgn.errors import InputError
 from ttgn.forms.strong.residual import Residual, Term
 from ttgn.model.features import Features
@@ -12,6 +13,7 @@ from ttgn.model.model import Shape
 from ttgn.settings import Settings
 from ttgn.solvers.gauss_newton import cost
 from ttgn.solvers.gauss_newton.layout import measure_extents
+from ttgn.tensor.backend import NUMPY
 
 # The interpreter, the libraries and compiled code.
 BASE_BYTES = 0.6e9
@@ -21,17 +23,16 @@ GLOBAL_SWEEPS = 3
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Needs:
     """The solver that a stage would end with, and what the stage needs."""
 
     is_global: bool
     step_flops: float
     sweep_flops: float
     gigabytes: float
-    effective_size: int
 
 
-def estimate(
+def needs(
     residual: Residual,
     term: Term,
     shape: Shape,
@@ -39,11 +40,11 @@ def estimate(
     resolution: Resolution,
     settings: Settings,
     all_weights: bool,
-) -> Estimate:
+) -> Needs:
     """`resolution` may be finer than the residual's grid: ranks are taken from the term, and sizes from it."""
     optimizer = settings.optimizer
     sizes = basis_limits(residual.problem, features, resolution)
-    extents = measure_extents(residual, term, shape, sizes, residual.stand_in(term.operator))
+    extents = measure_extents(residual, term, shape, sizes, NUMPY, residual.stand_in(term.operator))
     extents = [
         extent._replace(rows=extent.rows + count - len(part.nodes), points=extent.points + count - len(part.nodes))
         for extent, part, count in zip(extents, residual.grid, resolution.nodes)
@@ -65,11 +66,15 @@ def estimate(
         fits = (BASE_BYTES + step_bytes) / 1e9 <= settings.memory_gb
         is_global = fits and step_flops <= max(GLOBAL_FLOPS, GLOBAL_SWEEPS * sweep_flops)
     needed = max(step_bytes if is_global else 0, sweep_bytes if settings.starts_by_sweeps or not is_global else 0)
-    effective = sum(extent.effective_size for extent in extents)
-    return Estimate(is_global, step_flops, sweep_flops, (BASE_BYTES + needed) / 1e9, effective)
+    return Needs(is_global, step_flops, sweep_flops, (BASE_BYTES + needed) / 1e9)
 
 
-def require_memory(needs: Estimate, settings: Settings) -> None:
+def sweep_fits(residual: Residual, term: Term, ranks: Sequence[int], sizes: Sequence[int], settings: Settings) -> bool:
+    extents = measure_extents(residual, term, Shape("tt", tuple(ranks)), sizes, NUMPY)
+    return (BASE_BYTES + cost.sweep_bytes(extents)) / 1e9 <= settings.memory_gb
+
+
+def require_memory(needs: Needs, settings: Settings) -> None:
     remedy = "lower rank, grid.nodes or the cores' size"
     if settings.optimizer.solver == "dense":
         remedy += ", or take optimizer.solver=reduced"

@@ -1,195 +1,167 @@
-"""How a phase or a stage begins. Each function takes the stage that the new state belongs to."""
+"""How a run, a stage or a phase begins. Each function takes the stage that the new work belongs to."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from ttgn.adapt.strong.resolution import make_core
-from ttgn.adapt.strong.review import NEAR, Plan
+from ttgn.adapt.strong.marking import NEAR, Plan
+from ttgn.adapt.strong.resolution import features_of, make_core
 from ttgn.adapt.strong.stage import Stage
-from ttgn.adapt.strong.state import Progress, State
-from ttgn.adapt.strong.steps import SWEEP_GOAL, heads_of
+from ttgn.adapt.strong.steps import FEW_DIGITS, SWEEP_SHARE
+from ttgn.adapt.strong.work import Descent, Phase, Recovery, Work
 from ttgn.model.basis import FEATURE_CUT
 from ttgn.model.heads import Heads, feasible_ranks
 from ttgn.model.model import Model, Shape
 from ttgn.solvers.gauss_newton.head_space import VISIBLE_RESIDUAL
-from ttgn.solvers.gauss_newton.weight_space import model_jets
+from ttgn.solvers.gauss_newton.step import Damping
 from ttgn.tensor import train as tt
 
 # Sweeps at a rank this much higher do not get stuck on a lower-rank solution.
 EXTRA_RANK = 2
+# Random TT heads are this much noise around a product of smooth functions, so that a long product stays tame.
+START_NOISE = 0.3
 # Before hidden layers move, heads use only strong features: large cancelling weights would make the steps crawl.
 MODEST_HEAD_CUT = 1e-4
 # A sweep that leaves this share of the residual has found the best that the stage can give.
 SETTLED = 0.998
-HEAD_DAMPING_FLOOR = 1e-11
-SOLVERS = {
-    "start": "block Gauss-Newton sweeps",
-    "sweeps": "block Gauss-Newton sweeps",
-    "head": "global Gauss-Newton steps on the heads",
-    "weights": "global Gauss-Newton steps on all weights",
-    "adam": "Adam",
-}
+# Keeps the gauge directions and unused ranks above roundoff in a head step's factorisation.
+HEAD_DAMPING = Damping(floor=1e-11)
+# Terms below the first share of the aim are trimmed, unless the residual then doubles and passes the second share.
+TRIMMED_SHARE, TRIMMED_RESIDUAL_SHARE = 0.01, 0.25
 
 
-def begin_run(stage: Stage, state: State) -> State:
-    """From a state with random cores."""
-    settings = stage.settings
+def begin_run(stage: Stage, shape: Shape) -> Work:
+    settings, features = stage.settings, features_of(stage.problem, stage.resolution.sizes, stage.settings)
+    cores = [make_core(stage.problem, index, family, shape, settings) for index, family in enumerate(features)]
+    cut = MODEST_HEAD_CUT if settings.trains_all_weights else FEATURE_CUT
+    work = Work(Model(shape, cores), (), stage.resolution, shape.ranks, Descent(Phase.START, (1.0,)), cut)
     if settings.trains_all_weights and not settings.starts_by_sweeps:
-        state = replace(state, model=_scaled_to_data(stage, state.model))
-        return enter(stage, state, "adam" if settings.optimizer.name == "adam" else "weights")
-    heads = _random_heads(stage, state)
+        work = replace(work, model=_scaled_to_data(stage, work.model))
+        return _enter(stage, work, Phase.ADAM if settings.optimizer.name == "adam" else Phase.WEIGHTS)
+    heads = _random_heads(stage, work)
     if not settings.starts_by_sweeps:
-        scaled = _scaled_to_data(stage, _with_heads(stage, state, heads).model)
-        return after_start(stage, _with_heads(stage, state, replace(heads, log_scale=scaled.log_scale)))
+        scaled = _scaled_to_data(stage, _with_heads(stage, work, heads).model)
+        return _after_start(stage, _with_heads(stage, work, replace(heads, log_scale=scaled.log_scale)))
     if stage.residual.linearised().operator.log_scale == -math.inf:  # Nothing is linear in u.
-        return enter(stage, _with_heads(stage, state, heads), "start")
+        return _enter(stage, _with_heads(stage, work, heads), Phase.START)
     # Sweeps need directions but no size, and zero is the right place to linearise first.
-    return _with_heads(
-        stage, state, replace(heads, coefficients=[*heads.coefficients[:-1], 0 * heads.coefficients[-1]])
-    )
+    return _with_heads(stage, work, replace(heads, coefficients=[*heads.coefficients[:-1], 0 * heads.coefficients[-1]]))
 
 
-def begin_stage(stage: Stage, state: State, plan: Plan) -> State:
-    """Carry the model over to the plan's features and ranks."""
-    old, source = state.progress, state.model
-    progress = replace(
-        old,
-        sizes=list(plan.resolution.sizes),
-        nodes=list(plan.resolution.nodes),
-        ranks=list(plan.ranks),
-        stage=old.stage + 1,
-        moving_hidden_layers=bool(plan.redrawn),
-        feature_cut=MODEST_HEAD_CUT if plan.redrawn else old.feature_cut,
-        recoveries=old.recoveries + ([plan.recovery] if plan.recovery else []),
-        notes=[*old.notes, f"step {old.step}, residual {old.reviews[-1]:.1e}: {plan.reason}"],
+def begin_stage(stage: Stage, work: Work, plan: Plan) -> Work:
+    """Refine: carry the model over to the plan's features and ranks."""
+    source, is_same = work.model, (plan.resolution, plan.ranks, plan.recovery) == (work.resolution, work.ranks, None)
+    work = replace(
+        work,
+        resolution=plan.resolution,
+        ranks=plan.ranks,
+        aim=plan.aim,
+        feature_cut=MODEST_HEAD_CUT if plan.redrawn else work.feature_cut,
+        recoveries=work.recoveries + ((plan.recovery,) if plan.recovery else ()),
     )
     if stage.settings.trains_all_weights:
-        return enter(stage, replace(state, progress=progress), "weights")
+        return work.with_descent(is_over=False) if is_same else _enter(stage, work, work.descent.phase)
     cores = [
         core if core.features == features else make_core(stage.problem, index, features, source.shape, stage.settings)
         for index, (core, features) in enumerate(zip(source.cores, plan.features))
     ]
-    progress = replace(progress, phase="start", phase_steps=0, phase_over=False, residuals=[old.reviews[-1]])
-    state = replace(state, progress=progress, model=replace(source, cores=cores))
-    heads = stage.head_space(cores, progress.feature_cut).project(source).normalised()
+    work = replace(work, model=replace(source, cores=cores), descent=Descent(Phase.START, (work.reviews[-1].residual,)))
+    heads = stage.head_space(work).project(source).normalised()
     if heads.shape.arch == "tt":
-        ranks = plan.ranks if plan.redrawn else _start_ranks(stage, progress, heads.sizes)
-        heads = heads.truncated(plan.ranks).padded(ranks)
-    elif plan.recovery == "restart":
-        heads = heads.with_weak_summands_from(_random_heads(stage, state))
-    state = _with_heads(stage, state, heads)
-    return enter(stage, _with_fresh_networks(stage, state, plan.redrawn), "weights") if plan.redrawn else state
+        heads = heads.truncated(plan.ranks).padded(
+            plan.ranks if plan.redrawn else _start_ranks(stage, work, heads.sizes)
+        )
+    elif plan.recovery is Recovery.RESTART:
+        heads = heads.with_weak_summands_from(_random_heads(stage, work))
+    work = _with_heads(stage, work, heads)
+    return _enter(stage, _with_fresh_networks(stage, work, plan.redrawn), Phase.HIDDEN) if plan.redrawn else work
 
 
-def after_start(stage: Stage, state: State) -> State:
-    """Choose between global steps and more sweeps."""
-    settings, residuals = stage.settings, state.progress.residuals
-    if settings.trains_all_weights:
-        return enter(stage, replace(state, arrays=[]), "weights")
-    needs = stage.estimate(state.model, state.model.shape, [core.features for core in state.model.cores], False)
-    is_free = (
-        settings.arch.rank == "auto" and settings.optimizer.strategy == "auto" and settings.optimizer.solver != "dense"
-    )
-    settled = is_free and len(residuals) > 2 and residuals[-1] > SETTLED * residuals[-2] > VISIBLE_RESIDUAL
-    # Global steps pay for their compilation through quadratic convergence, so only if digits are missing.
-    few_digits = is_free and settings.tol >= 1e-4 and residuals[-1] <= NEAR * settings.tol
-    if needs.is_global and not settled and not few_digits:
-        return enter(stage, state, "head")
-    state = enter(stage, state, "sweeps")
-    is_over = settled or state.progress.residual <= SWEEP_GOAL * settings.tol
-    return replace(state, progress=replace(state.progress, phase_over=is_over))
+def following(stage: Stage, work: Work) -> Work:
+    """In the next phase, if this one is over and is not the last of its stage."""
+    if work.descent.is_over and work.descent.phase is Phase.START:
+        return _after_start(stage, rounded(stage, work))
+    if work.descent.is_over and work.descent.phase is Phase.HIDDEN:
+        work = replace(work, feature_cut=FEATURE_CUT)
+        heads = stage.head_space(work).project(work.model).normalised()
+        return _enter(stage, _with_heads(stage, work, heads), Phase.HEAD)
+    return work
 
 
-def after_moving_hidden_layers(stage: Stage, state: State) -> State:
-    """Polish the heads on the new features."""
-    state = replace(state, progress=replace(state.progress, moving_hidden_layers=False, feature_cut=FEATURE_CUT))
-    heads = stage.head_space(state.model.cores, FEATURE_CUT).project(state.model)
-    return enter(stage, _with_heads(stage, state, heads.normalised()), "head")
-
-
-def enter(stage: Stage, state: State, phase: str) -> State:
-    old = state.progress
-    unrounded = old.phase == "start" and phase == "sweeps" and stage.settings.arch.rank == "auto"
-    is_known = unrounded and old.step > 0 and old.residual > VISIBLE_RESIDUAL
-    progress = replace(
-        old,
-        phase=phase,
-        phase_steps=0,
-        phase_over=False,
-        residuals=[old.residual if is_known else _residual(stage, state.model)],
-        damping_factor=Progress.damping_factor,
-        damping_floor=HEAD_DAMPING_FLOOR if phase == "head" else 0.0,
-        notes=old.notes if solver_of(old) == SOLVERS[phase] else [*old.notes, f"solver: {SOLVERS[phase]}"],
-    )
-    return replace(state, progress=progress)
-
-
-def solver_of(progress: Progress) -> str | None:
-    """The solver that the notes last announced."""
-    announced = [note.removeprefix("solver: ") for note in progress.notes if note.startswith("solver: ")]
-    return announced[-1] if announced else None
-
-
-def rounded(stage: Stage, state: State) -> State:
+def rounded(stage: Stage, work: Work) -> Work:
     """At the stage's own ranks."""
-    heads = heads_of(state)
+    heads = work.heads
     if heads.shape.arch == "tt" and stage.settings.arch.rank != "auto":
-        heads = heads.truncated(state.progress.ranks)
-    return _with_heads(stage, state, heads.normalised())
+        heads = heads.truncated(work.ranks)
+    return _with_heads(stage, work, heads.normalised())
 
 
-def trimmed(stage: Stage, state: State) -> State:
-    """Without the automatic ranks that an accurate solution does not use, if the residual stays within tol."""
-    tol, progress = stage.settings.tol, state.progress
-    on_heads = progress.phase in ("head", "sweeps")
-    if not on_heads or stage.settings.arch.rank != "auto" or progress.residual > min(tol, VISIBLE_RESIDUAL):
-        return state
-    smaller = _with_heads(stage, state, heads_of(state).truncated(state.model.shape.ranks, tol / 100))
-    return smaller if _residual(stage, smaller.model) <= max(2 * progress.residual, tol / 4) else state
+def trimmed(stage: Stage, work: Work) -> Work:
+    """Without the automatic ranks that an accurate solution does not use."""
+    aim, on_heads = stage.aim(work), not work.descent.phase.moves_all_weights
+    if not on_heads or stage.settings.arch.rank != "auto" or work.residual > min(aim, VISIBLE_RESIDUAL):
+        return work
+    smaller = _with_heads(stage, work, work.heads.truncated(work.model.shape.ranks, TRIMMED_SHARE * aim))
+    return smaller if stage.norm(smaller.model) <= max(2 * work.residual, TRIMMED_RESIDUAL_SHARE * aim) else work
 
 
-def _residual(stage: Stage, model: Model) -> float:
-    return stage.residual.norm(model_jets(stage.residual, model))
+def _after_start(stage: Stage, work: Work) -> Work:
+    """Choose between global steps and more sweeps."""
+    settings, optimizer, residuals, aim = (
+        stage.settings,
+        stage.settings.optimizer,
+        work.descent.residuals,
+        stage.aim(work),
+    )
+    if settings.trains_all_weights:
+        return _enter(stage, replace(work, arrays=()), Phase.WEIGHTS)
+    is_free = settings.arch.rank == "auto" and optimizer.strategy == "auto" and optimizer.solver != "dense"
+    settled = is_free and len(residuals) > 2 and residuals[-1] > SETTLED * residuals[-2] > VISIBLE_RESIDUAL
+    # A global step costs many sweeps, and repays that through quadratic convergence only if digits are missing.
+    few_digits = is_free and aim >= FEW_DIGITS and residuals[-1] <= NEAR * aim
+    features = [core.features for core in work.model.cores]
+    if not settled and not few_digits and stage.needs(work.model, work.model.shape, features, False).is_global:
+        return _enter(stage, work, Phase.HEAD)
+    is_known = settings.arch.rank == "auto" and work.descent.steps > 0 and work.residual > VISIBLE_RESIDUAL
+    work = _enter(stage, work, Phase.SWEEPS, work.residual if is_known else None)
+    return work.with_descent(is_over=settled or work.residual <= SWEEP_SHARE * aim)
 
 
-def _with_heads(stage: Stage, state: State, heads: Heads) -> State:
-    space = stage.head_space(state.model.cores, state.progress.feature_cut)
-    return replace(state, model=space.model(heads), arrays=list(heads.coefficients))
+def _enter(stage: Stage, work: Work, phase: Phase, residual: float | None = None) -> Work:
+    residuals = (stage.norm(work.model) if residual is None else residual,)
+    return replace(work, descent=Descent(phase, residuals, damping=HEAD_DAMPING if phase is Phase.HEAD else Damping()))
 
 
-def _with_fresh_networks(stage: Stage, state: State, axes: tuple[int, ...]) -> State:
+def _with_heads(stage: Stage, work: Work, heads: Heads) -> Work:
+    return replace(work, model=stage.head_space(work).model(heads), arrays=tuple(heads.coefficients))
+
+
+def _with_fresh_networks(stage: Stage, work: Work, axes: tuple[int, ...]) -> Work:
     """Hidden layers find a sharp feature much sooner from small random weights than from a failed fit."""
-    model = state.model
+    model = work.model
     cores = [
         make_core(stage.problem, index, core.features, model.shape, stage.settings) if index in axes else core
         for index, core in enumerate(model.cores)
     ]
-    return replace(state, model=_scaled_to_data(stage, replace(model, cores=cores)), arrays=[])
+    return replace(work, model=_scaled_to_data(stage, replace(model, cores=cores)), arrays=())
 
 
-def _start_ranks(stage: Stage, progress: Progress, sizes: list[int]) -> tuple[int, ...]:
-    raised = stage.settings.arch.rank != "auto" and (stage.settings.starts_by_sweeps or progress.stage > 0)
-    return feasible_ranks([1, *(rank + EXTRA_RANK * raised for rank in progress.ranks[1:-1]), 1], sizes)
+def _start_ranks(stage: Stage, work: Work, sizes: list[int]) -> tuple[int, ...]:
+    raised = stage.settings.arch.rank != "auto" and (stage.settings.starts_by_sweeps or bool(work.reviews))
+    return feasible_ranks([1, *(rank + EXTRA_RANK * raised for rank in work.ranks[1:-1]), 1], sizes)
 
 
-def _random_heads(stage: Stage, state: State) -> Heads:
-    """Smooth noise; for TT, added to the smoothest basis function times the identity."""
-    progress, shape = state.progress, state.model.shape
-    space = stage.head_space(state.model.cores, progress.feature_cut)
+def _random_heads(stage: Stage, work: Work) -> Heads:
+    shape, space = work.model.shape, stage.head_space(work)
+    rng = np.random.default_rng([stage.settings.seed, 3, len(work.reviews)])
     if shape.arch == "tt":
-        shape = Shape("tt", _start_ranks(stage, progress, space.sizes))
-    coefficients = space.noise(shape, np.random.default_rng([stage.settings.seed, 3, progress.stage]))
-    if shape.arch == "tt":
-        for axis, part in enumerate(coefficients):
-            part *= 0.3
-            part[0] += shape.identity(axis)
-    return replace(Heads(shape, coefficients).normalised(), log_scale=0.0)
+        return space.near_smoothest(Shape("tt", _start_ranks(stage, work, space.sizes)), START_NOISE, rng)
+    return replace(Heads(shape, space.noise(shape, rng)).normalised(), log_scale=0.0)
 
 
 def _scaled_to_data(stage: Stage, model: Model) -> Model:
     """With the fixed scale at which the operated model has the data's norm."""
     residual = stage.residual
-    log_norm = tt.log_norm(tt.apply(residual.linearised().operator, model_jets(residual, model), residual.channels))
+    log_norm = tt.log_norm(tt.apply(residual.linearised().operator, residual.jets(model), residual.channels))
     return replace(model, log_scale=model.log_scale - log_norm) if math.isfinite(log_norm) else model

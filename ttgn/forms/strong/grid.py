@@ -4,6 +4,7 @@ An axis has a row for each interior node and one more for each soft condition on
 condition has no interior weight, so the equation and all conditions occupy disjoint entries of one tensor.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,10 +12,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ttgn.forms.strong.problem import JUMP, StrongProblem
-from ttgn.problem.domain import LOWER, UPPER, Vector
+from ttgn.problem.domain import LOWER, UPPER, Vector, orthonormal_polynomials
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class AxisGrid:
     """A quadrature rule on [-1, 1], and the side of each soft condition."""
 
@@ -35,14 +36,21 @@ class AxisGrid:
     def row_positions(self) -> Vector:
         return np.concatenate([self.nodes, [side or UPPER for side in self.sides]])
 
-    @property
+    @functools.cached_property
     def points_to_rows(self) -> Float[np.ndarray, "row point"]:
         matrix = np.eye(self.row_count, len(self.points))
         for row, side in enumerate(self.sides, start=len(self.nodes)):
             matrix[row, -2:] = {LOWER: (1, 0), UPPER: (0, 1), JUMP: (-1, 1)}[side]
         return matrix
 
-    @property
+    @functools.cached_property
+    def polynomials(self) -> Float[np.ndarray, "node degree"]:
+        return orthonormal_polynomials(self.nodes, self.weights, len(self.nodes))
+
+    def at_rows(self, values: Float[np.ndarray, "point *rest"]) -> Float[np.ndarray, "row *rest"]:
+        return np.tensordot(self.points_to_rows, values, 1) if self.sides else values
+
+    @functools.cached_property
     def interior(self) -> Vector:
         """√weight on the interior rows, and zero on those of conditions."""
         return np.concatenate([np.sqrt(self.weights), np.zeros(len(self.sides))])
@@ -59,12 +67,14 @@ def make_grid(problem: StrongProblem, counts: Sequence[int], random_seed: int | 
     sides: list[list[int]] = [[] for _ in problem.axes]
     for condition in problem.soft_conditions:
         sides[condition.axis].append(condition.side)
-    grid = []
+    grid: list[AxisGrid] = []
     for index, (axis, count) in enumerate(zip(problem.axes, counts)):
         if random_seed is None:
             nodes, weights = axis.gauss(count)
         else:
             nodes = np.sort(axis.sample(count, np.random.default_rng([random_seed, 1, index])))
             weights = np.full(count, 1 / count)
-        grid.append(AxisGrid(nodes, weights, tuple(sides[index])))
+        # Like axes share one object, and with it what is cached there.
+        is_alike = grid and grid[-1].sides == tuple(sides[index]) and np.array_equal(grid[-1].nodes, nodes)
+        grid.append(grid[-1] if is_alike else AxisGrid(nodes, weights, tuple(sides[index])))
     return grid

@@ -48,6 +48,7 @@ class StrongProblem:
     axes: tuple[Axis, ...]
     equation: Relation
     conditions: tuple[Condition, ...]
+    unknown: str = "u"
 
     def place(self, condition: Condition) -> str:
         axis = self.axes[condition.axis]
@@ -104,7 +105,7 @@ def strong_problem(problem: Problem) -> StrongProblem:
         for order in range(max(1, highest_order(equation, axis))):
             terms: Relation = {(((axis, order),) if order else (),): ex.ONE}
             conditions.append(Condition(axis, JUMP, terms, f"derivative {order} is periodic"))
-    return StrongProblem(problem.axes, equation, tuple(conditions))
+    return StrongProblem(problem.axes, equation, tuple(conditions), problem.unknowns[0])
 
 
 def _on_face(

@@ -11,24 +11,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from ttgn.errors import InputError
 from ttgn.forms.fields import Fields, Span, SpanAlgebra, guarded_product
 from ttgn.forms.strong.grid import AxisGrid
 from ttgn.forms.strong.problem import StrongProblem
 from ttgn.forms.strong.relation import Monomial, Relation
+from ttgn.model.model import Model
 from ttgn.problem import expression as ex
 from ttgn.problem.domain import Axis, Vector
 from ttgn.problem.expression import Derivative, Expression
 from ttgn.tensor import train as tt
-from ttgn.tensor.marginals import Marginal, expanded_log_norm, expanded_marginals, marginals
 from ttgn.tensor.train import Train
 
 # What a condition weighs beside the equation, once both are scaled to unit size.
 CONDITION_WEIGHT = 10.0
-# Past this bond size a QR sweep is dear, and the expanded square serves if the residual is large enough to see.
-EXPANDED_FROM_BOND = 160
-EXPANDED_ABOVE = 1e-5
 
 # The axis and row of a condition, or None for the interior.
 Place = tuple[int, int] | None
@@ -36,7 +34,7 @@ Place = tuple[int, int] | None
 _Groups = dict[tuple[Expression, Monomial], list[Span]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
     """Operator and data, both divided by the norm of the problem's data: ‖W·X - D‖ is the relative residual."""
 
@@ -70,6 +68,8 @@ class Residual:
         self.log_data_norm = self._data.log_scale
         if self.log_data_norm == -math.inf:
             raise InputError("the source and all conditions are zero, so u = 0 solves the problem; give it data")
+        self._linear_part = self._relative(self._operator, self._data)
+        self._latest: tuple[Train, Term] | None = None
 
     @property
     def relative_loss_factor(self) -> float:
@@ -84,28 +84,30 @@ class Residual:
 
     def linearised(self, jets: Train | None = None) -> Term:
         """The term whose residual and Jacobian at `jets` are the problem's. Without jets, that at u = 0."""
-        operator, data = self._operator, self._data
-        if jets is not None and not self.problem.is_linear:
-            extra_operator, extra_data = self._assemble(jets)
-            operator = tt.rounded(tt.add(operator, extra_operator), self._nonlinear_tolerance)
-            data = tt.rounded(tt.add(data, extra_data), self._nonlinear_tolerance)
-        return Term(*(Train(t.cores, t.log_scale - self.log_data_norm) for t in (operator, data)))
+        if jets is None or self.problem.is_linear:
+            return self._linear_part
+        # A point is linearised to measure its residual, and then again to step from it.
+        if self._latest is None or not _are_equal(self._latest[0], jets):
+            pairs = zip((self._operator, self._data), self._assemble(jets))
+            self._latest = (
+                jets,
+                self._relative(*(tt.rounded(tt.add(*pair), self._nonlinear_tolerance) for pair in pairs)),
+            )
+        return self._latest[1]
 
-    def norm(self, jets: Train) -> float:
-        """The relative residual."""
-        return self.measure(jets, with_marginals=False)[0]
+    def _relative(self, *trains: Train) -> Term:
+        return Term(*(Train(train.cores, train.log_scale - self.log_data_norm) for train in trains))
 
-    def measure(self, jets: Train, with_marginals: bool = True) -> tuple[float, list[Marginal]]:
-        """The relative residual, and how its square spreads over the rows of each axis."""
-        term = self.linearised(jets)
-        if max(p * r for p, r in zip(term.operator.ranks, jets.ranks)) > EXPANDED_FROM_BOND:
-            parts = term.operator, jets, self.channels, term.data
-            spread, log_norm = expanded_marginals(*parts) if with_marginals else ([], expanded_log_norm(*parts))
-            if log_norm > math.log(EXPANDED_ABOVE):
-                return math.exp(log_norm), spread
-        difference = tt.add(tt.apply(term.operator, jets, self.channels), term.data.times(-1))
-        spread, log_norm = marginals(difference) if with_marginals else ([], tt.log_norm(difference))
-        return float(np.exp(log_norm)), spread
+    def jets(self, model: Model) -> Train:
+        """The train X of a model on this grid."""
+        outputs = model.outputs([part.points for part in self.grid], [count - 1 for count in self.channels])
+        rows = [part.at_rows(values).reshape(-1, values.shape[2]) for part, values in zip(self.grid, outputs)]
+        return model.shape.train(rows, model.log_scale)
+
+    def by_row(self, cores: Sequence[tt.Core]) -> list[Float[np.ndarray, "row order left right"]]:
+        return [
+            c.reshape(len(c), part.row_count, -1, c.shape[2]).transpose(1, 2, 0, 3) for c, part in zip(cores, self.grid)
+        ]
 
     def stand_in(self, operator: Train) -> Train:
         """The operator averaged over the parameters: of low rank, and close enough to precondition with."""
@@ -206,6 +208,10 @@ class Residual:
             return tt.rounded(guarded_product(train, factor), self._nonlinear_tolerance)
 
         return functools.reduce(times, monomial, values.weighted(units)).weighted([1 / unit for unit in units])
+
+
+def _are_equal(first: Train, second: Train) -> bool:
+    return first.log_scale == second.log_scale and all(map(np.array_equal, first.cores, second.cores))
 
 
 def _averaging(axis: Axis, grid: AxisGrid) -> Vector:

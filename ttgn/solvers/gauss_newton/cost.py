@@ -6,6 +6,8 @@ Decisions never rest on timings, so the same seed gives the same run on a busy m
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ttgn.model.features import Features
 
 Bonds = tuple[int, int]
@@ -13,7 +15,7 @@ Bonds = tuple[int, int]
 # Conjugate-gradient iterations to expect under each preconditioner.
 ITERATIONS = {"exact": 0, "stand_in": 5, "blocks": 200}
 LOCAL_ITERATIONS = 20
-# A stack of local systems is solved directly up to this many operations.
+# Local systems of like size are solved directly up to this many operations in all.
 DIRECT_FLOPS = 3e8
 # Moving one entry in a transposition takes about as long as this many operations.
 TRANSPOSE_FLOPS = 60
@@ -86,8 +88,14 @@ def _direct_flops(extent: Extent) -> float:
 
 
 def solves_directly(extent: Extent, count: int) -> bool:
-    """Whether a sweep factorises the local systems of a stack of `count` cores, or iterates."""
+    """Whether a sweep factorises the local systems of `count` such cores, or iterates."""
     return count * _direct_flops(extent) <= DIRECT_FLOPS
+
+
+def direct_stacks(padded: Sequence[Extent], counts: Sequence[int]) -> tuple[bool, ...]:
+    """`solves_directly` for each stack, counting all cores whose local systems are about as large, or larger."""
+    flops = np.array([_direct_flops(extent) for extent in padded])
+    return tuple(solves_directly(e, int(np.dot(counts, flops >= own / 2))) for e, own in zip(padded, flops))
 
 
 def sweep_flops(extent: Extent) -> float:
@@ -170,10 +178,17 @@ def step_bytes(extents: Sequence[Extent], preconditioner: str) -> float:
     return 8.0 * (entries + 3 * max(_local_entries(e, e.operator) for e in extents)) + gradient_bytes(extents)
 
 
+def bridge_pays(interfaces: int, nodes: int, left: int, right: int) -> bool:
+    """Whether so many interfaces pass a core sooner by the matrix 𝒯, once that is built, than node by node."""
+    by_nodes = interfaces * nodes * left * right * (2 * (left + right) + TRANSPOSE_FLOPS)
+    return not interfaces or (left * right) ** 2 * (2 * (nodes + interfaces) + TRANSPOSE_FLOPS) < by_nodes
+
+
 def dense_bytes(extents: Sequence[Extent]) -> float:
     """The explicit C, and Υ, ΥK and its LU factors."""
     columns = [e.outputs * (e.network.count if e.network else e.size) for e in extents]
     columns = [count + (e.network.hidden_count if e.network else 0) for count, e in zip(columns, extents)]
     sensitivities = sum(e.effective_size * count for e, count in zip(extents, columns))
-    bridges = max((left * right) ** 2 for left, right in (e.operated(e.operator) for e in extents))
+    widest = max(max(e.operated(e.operator)) for e in extents)
+    bridges = sum(e.effective_size for e in extents) * widest**2
     return 8.0 * (sensitivities + 3 * sum(e.effective_size for e in extents) ** 2 + 2 * bridges)

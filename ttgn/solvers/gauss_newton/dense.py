@@ -6,18 +6,21 @@ It works on an unpadded layout, in which each stack is one core.
 import itertools
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
-from ttgn.solvers.gauss_newton import system
+from ttgn.solvers.gauss_newton import cost, system
 from ttgn.solvers.gauss_newton.layout import Block
 from ttgn.solvers.gauss_newton.patterns import Outputs
 from ttgn.solvers.gauss_newton.quasiseparable import FLOOR_OFFSET
 from ttgn.solvers.gauss_newton.reduced import Direction
 from ttgn.solvers.gauss_newton.system import Site
+from ttgn.tensor.backend import Array, namespace, scan
 from ttgn.tensor.compiled import compiled
+from ttgn.tensor.contraction import Layer, operated
+from ttgn.tensor.einsum import einsum
+from ttgn.tensor.linalg import lu_solve
+from ttgn.tensor.trees import tree_map
 
 Matrix = Float[Array, "rows columns"]
 
@@ -25,36 +28,47 @@ Matrix = Float[Array, "rows columns"]
 @compiled
 def _sites_and_gradient(blocks: Sequence[Block], outputs: Sequence[Outputs]) -> tuple[list[Site], list[Outputs]]:
     sites = system.sites(blocks, outputs)
-    return jax.tree.map(lambda stack: stack[0], (sites, system.gradient(blocks, sites)))
+    return tree_map(lambda stack: stack[0], (sites, system.gradient(blocks, sites)))
 
 
 @compiled
-def _local_parts(site: Site, gradient: Outputs, to_rows: Matrix) -> tuple[Matrix, Matrix, Matrix, Matrix, Array]:
-    """Υ_ss, U_s, V_s, 𝒯_s and ρ_c,s, moved from the residual's rows to the points where C is sampled."""
+def _local_parts(site: Site, gradient: Outputs, to_rows: Matrix) -> tuple[Matrix, Matrix, Matrix, Array]:
+    """Υ_ss, U_s, V_s and ρ_c,s, moved from the residual's rows to the points where C is sampled."""
     gram = system.local_gram(site.pattern, site.layer.operator, site.left, site.right)
     size = to_rows.shape[1] * gram.shape[1] * gram.shape[2]
-    diagonal = jnp.einsum("ij,iJ,ilkmK->jlkJmK", to_rows, to_rows, gram).reshape(size, size)
-    outgoing, incoming = (jnp.tensordot(to_rows, part, (0, 0)).reshape(size, -1) for part in system.generators(site))
-    return (
-        diagonal,
-        outgoing,
-        incoming,
-        system.bridge(site.layer),
-        jnp.tensordot(to_rows, gradient, (0, 0)).ravel(),
+    diagonal = einsum("ij,iJ,ilkmK->jlkJmK", to_rows, to_rows, gram).reshape(size, size)
+    outgoing, incoming, residual = (
+        (to_rows.T @ part.reshape(len(part), -1)).reshape(size, -1) for part in (*system.generators(site), gradient)
     )
+    return diagonal, outgoing, incoming, residual[:, 0]
 
 
 @compiled
-def _extend(open_rows: Matrix, outgoing: Matrix, incoming: Matrix, bridge: Matrix) -> tuple[Matrix, Matrix]:
+def _extend(open_rows: Matrix, outgoing: Matrix, incoming: Matrix, layer: Layer) -> tuple[Matrix, Matrix]:
     """Close the bridges from all earlier axes on this one, and carry them past it."""
-    return open_rows @ incoming.T, jnp.concatenate([open_rows @ bridge, outgoing])
+    return open_rows @ incoming.T, namespace(outgoing).concatenate([_carried(open_rows, layer), outgoing])
+
+
+def _carried(open_rows: Matrix, layer: Layer) -> Matrix:
+    """Each row, as an interface L, becomes Σ_i B(i)ᵀ L B(i): by the matrix 𝒯_s only where that takes fewer operations."""
+    core = operated(layer)
+    left, nodes, right = core.shape
+    if cost.bridge_pays(len(open_rows), nodes, left, right):
+        return open_rows @ system.bridge(layer)
+    interfaces = open_rows.reshape(-1, left, left)
+
+    def add_node(total: Array, matrix: Matrix) -> tuple[Array, None]:
+        return total + einsum("raA,AB,ab->rbB", interfaces, matrix, matrix), None
+
+    total, _ = scan(add_node, namespace(core).zeros((len(open_rows), right, right)), core.swapaxes(0, 1))
+    return total.reshape(len(open_rows), -1)
 
 
 @compiled
 def _symmetric(above: Sequence[Matrix], diagonals: Sequence[Matrix]) -> Matrix:
-    size = sum(map(len, diagonals))
-    columns = [jnp.concatenate([block, diagonal / 2]) for block, diagonal in zip(above, diagonals)]
-    upper = jnp.concatenate([jnp.pad(column, ((0, size - len(column)), (0, 0))) for column in columns], axis=1)
+    xp, size = namespace(diagonals), sum(map(len, diagonals))
+    columns = [xp.concatenate([block, diagonal / 2]) for block, diagonal in zip(above, diagonals)]
+    upper = xp.concatenate([xp.pad(column, ((0, size - len(column)), (0, 0))) for column in columns], axis=1)
     return upper + upper.T
 
 
@@ -62,10 +76,10 @@ def compressed_system(
     blocks: Sequence[Block], outputs: Sequence[Outputs], to_rows: Sequence[Matrix]
 ) -> tuple[Float[Array, "n_eff n_eff"], list[Array]]:
     """Υ, and ρ_c axis by axis."""
-    open_rows, above, diagonals, residuals = jnp.zeros((0, 1)), [], [], []
+    open_rows, above, diagonals, residuals = np.zeros((0, 1)), [], [], []
     for site, gradient, matrix in zip(*_sites_and_gradient(blocks, outputs), to_rows):
-        diagonal, outgoing, incoming, bridge, residual = _local_parts(site, gradient, matrix)
-        block, open_rows = _extend(open_rows, outgoing, incoming, bridge)
+        diagonal, outgoing, incoming, residual = _local_parts(site, gradient, matrix)
+        block, open_rows = _extend(open_rows, outgoing, incoming, site.layer)
         above.append(block)
         diagonals.append(diagonal)
         residuals.append(residual)
@@ -82,6 +96,7 @@ def _solve(
     *,
     uniform: bool,
 ) -> Direction:
+    xp = namespace(gramian)
     borders = list(itertools.accumulate(map(len, residuals), initial=0))
     ranges = [slice(start, stop) for start, stop in itertools.pairwise(borders)]
     # Damping that differs by column is uniform damping in rescaled weights.
@@ -90,11 +105,11 @@ def _solve(
         diagonals = [(c * (gramian[rows, rows] @ c)).sum(axis=0) for c, rows in zip(sensitivities, ranges)]
         scales = [damping / (damping + floor * (diagonal + FLOOR_OFFSET)) for diagonal in diagonals]
     kernels = [(c * scale) @ c.T for c, scale in zip(sensitivities, scales)]
-    matrix = jnp.concatenate([gramian[:, rows] @ kernel for rows, kernel in zip(ranges, kernels)], axis=1)
-    solution = lu_solve(lu_factor(matrix + damping * jnp.eye(len(matrix))), jnp.concatenate(residuals))
+    matrix = xp.concatenate([gramian[:, rows] @ kernel for rows, kernel in zip(ranges, kernels)], axis=1)
+    solution = lu_solve(matrix + damping * xp.eye(len(matrix)), xp.concatenate(residuals))
     change = [scale * (solution[rows] @ c) for rows, c, scale in zip(ranges, sensitivities, scales)]
-    moved = jnp.concatenate([kernel @ solution[rows] for rows, kernel in zip(ranges, kernels)])
-    return Direction(change, moved @ jnp.concatenate(residuals), moved @ gramian @ moved)
+    moved = xp.concatenate([kernel @ solution[rows] for rows, kernel in zip(ranges, kernels)])
+    return Direction(change, moved @ xp.concatenate(residuals), moved @ gramian @ moved)
 
 
 def dense_direction(

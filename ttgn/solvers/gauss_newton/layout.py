@@ -1,13 +1,15 @@
-"""Which axes share a stack, and the way between per-axis arrays on the host and stacks on the device."""
+"""Which axes share a stack, and the way between per-axis arrays on the host and stacks on a backend.
+
+NumPy compiles nothing, so there each core is a stack of its own, without padding.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ttgn.forms.strong.residual import Residual, Term
 from ttgn.model.features import Features
@@ -15,12 +17,16 @@ from ttgn.model.model import Shape
 from ttgn.solvers.gauss_newton import cost
 from ttgn.solvers.gauss_newton.cost import Extent, envelope
 from ttgn.solvers.gauss_newton.patterns import Dyads, Full, Outputs, Pattern
+from ttgn.tensor.backend import NUMPY, Array, to_backend, vmap
 from ttgn.tensor.contraction import Layer, data_layer
 from ttgn.tensor.stacks import partition, stack_padded
 from ttgn.tensor.train import Train
+from ttgn.tensor.trees import Tree
 
 # Compiling for one more stack takes about as long as this many operations.
 STACK_FLOPS = 1.5e10
+# A nonlinear term's ranks drift from step to step. As multiples of this, steps share their compiled code.
+RANK_BUCKET = 6
 
 
 class Block(NamedTuple):
@@ -33,7 +39,7 @@ class Block(NamedTuple):
 
 
 def model_layers(blocks: Sequence[Block], outputs: Sequence[Outputs]) -> list[Layer]:
-    embed = jax.vmap(lambda pattern, part: pattern.embed(part))
+    embed = vmap(lambda pattern, part: pattern.embed(part))
     return [Layer(block.operator, embed(block.pattern, part)) for block, part in zip(blocks, outputs)]
 
 
@@ -46,11 +52,11 @@ def measure_extents(
     term: Term,
     shape: Shape,
     sizes: Sequence[int],
+    backend: str,
     stand_in: Train | None = None,
     networks: Sequence[Features] | None = None,
 ) -> list[Extent]:
-    # A nonlinear term's ranks drift from step to step; coarse sizes let the steps share their code.
-    bucket = 1 if residual.problem.is_linear else 6
+    bucket = 1 if residual.problem.is_linear or backend == NUMPY else RANK_BUCKET
     operator, low, data = (
         [1, *(math.ceil(rank / bucket) * bucket for rank in train.ranks[1:-1]), 1]
         for train in (term.operator, stand_in or term.operator, term.data)
@@ -77,67 +83,79 @@ class Layout:
     shape: Shape
     stacks: tuple[range, ...]
     padded: tuple[Extent, ...]
+    backend: str
 
     @staticmethod
-    def cheapest(shape: Shape, extents: Sequence[Extent], flops: Callable[[Extent], float], steps: int) -> "Layout":
+    def cheapest(
+        shape: Shape, extents: Sequence[Extent], flops: Callable[[Extent], float], steps: int, backend: str
+    ) -> "Layout":
         """The stacks that balance the waste of padding over so many `steps` against compile time."""
+        if backend == NUMPY:
+            return Layout.unpadded(shape, extents, backend)
 
         def price(axes: range) -> float:
-            return STACK_FLOPS + steps * len(axes) * flops(Layout.of(shape, extents, [axes]).padded[0])
+            return STACK_FLOPS + steps * len(axes) * flops(Layout.of(shape, extents, [axes], backend).padded[0])
 
-        return Layout.of(shape, extents, partition(extents, price, [extent.network for extent in extents]))
+        return Layout.of(shape, extents, partition(extents, price, [extent.network for extent in extents]), backend)
 
     @staticmethod
-    def of(shape: Shape, extents: Sequence[Extent], stacks: Sequence[range]) -> "Layout":
+    def of(shape: Shape, extents: Sequence[Extent], stacks: Sequence[range], backend: str) -> "Layout":
         padded = [envelope(extents[axes.start : axes.stop], shape.arch == "cp") for axes in stacks]
-        return Layout(shape, tuple(stacks), tuple(padded))
+        return Layout(shape, tuple(stacks), tuple(padded), backend)
 
     @staticmethod
-    def unpadded(shape: Shape, extents: Sequence[Extent]) -> "Layout":
-        return Layout.of(shape, extents, [range(axis, axis + 1) for axis in range(len(extents))])
+    def unpadded(shape: Shape, extents: Sequence[Extent], backend: str) -> "Layout":
+        return Layout.of(shape, extents, [range(axis, axis + 1) for axis in range(len(extents))], backend)
 
     def __iter__(self) -> Iterator[tuple[range, Extent]]:
         return zip(self.stacks, self.padded)
+
+    def put(self, tree: Tree) -> Tree:
+        return tree if self.backend == NUMPY else to_backend(tree, self.backend)
 
     def stack_jets(
         self, jets: Sequence[Float[np.ndarray, "row order *rest"]], rest: Callable[[Extent], tuple]
     ) -> list[Array]:
         """Stack arrays that hold all derivative orders up to their axis's highest, keeping those in use."""
-        stacked = []
-        for axes, extent in self:
-            parts = [jets[s][:, [order for order in extent.orders if order < jets[s].shape[1]]] for s in axes]
-            stacked.append(jax.device_put(stack_padded(parts, (extent.rows, len(extent.orders), *rest(extent)))))
-        return stacked
+        return [self._stacked(jets, axes, extent, rest(extent)) for axes, extent in self]
 
     def blocks(
         self, residual: Residual, term: Term, log_scale: float | None, stand_in: Train | None = None
     ) -> list[Block]:
         """The term for a model of that log scale, or with None for one of scale 1 / ‖W‖."""
-
-        def by_row(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
-            pairs = zip(cores, residual.grid)
-            return [c.reshape(len(c), part.row_count, -1, c.shape[2]).transpose(1, 2, 0, 3) for c, part in pairs]
-
-        operators = self.stack_jets(by_row(term.operator.cores), lambda extent: extent.operator)
+        operators = self.stack_jets(residual.by_row(term.operator.cores), lambda extent: extent.operator)
         stand_ins: Sequence[Array | None] = [None] * len(operators)
         if stand_in is not None:
             relative = Train(stand_in.cores, stand_in.log_scale - term.operator.log_scale)
-            stand_ins = self.stack_jets(by_row(relative.balanced()), lambda extent: extent.stand_in)
-        data = by_row(term.data.balanced())
+            stand_ins = self.stack_jets(residual.by_row(relative.balanced()), lambda extent: extent.stand_in)
+        data = residual.by_row(term.data.balanced())
         share = 1.0 if log_scale is None else math.exp((log_scale + term.operator.log_scale) / len(data))
         blocks = []
         for (axes, extent), operator, low in zip(self, operators, stand_ins):
             pattern = self._pattern(axes, extent, share)
             stacked = stack_padded([data[s] for s in axes], (extent.rows, 1, *extent.data))
-            blocks.append(Block(operator, jax.device_put(stacked), jax.device_put(pattern), low))
+            blocks.append(Block(operator, self.put(stacked), self.put(pattern), low))
         return blocks
+
+    def layers(self, residual: Residual, blocks: Sequence[Block], jets: Train) -> list[Layer]:
+        """The blocks' operator applied to a train of any ranks."""
+        cores, layers = residual.by_row(jets.balanced()), []
+        for (axes, extent), block in zip(self, blocks):
+            ranks = [len(cores[axes.start][0, 0]), *(cores[s].shape[3] for s in axes)]
+            bonds = ranks if len(axes) == 1 else [max(ranks)] * 2
+            layers.append(Layer(block.operator, self._stacked(cores, axes, extent, bonds)))
+        return layers
+
+    def _stacked(self, jets: Sequence[np.ndarray], axes: range, extent: Extent, rest: Sequence[int]) -> Array:
+        parts = [jets[s][:, [order for order in extent.orders if order < jets[s].shape[1]]] for s in axes]
+        return self.put(stack_padded(parts, (extent.rows, len(extent.orders), *rest)))
 
     def _pattern(self, axes: range, extent: Extent, scale: float) -> Pattern:
         if self.shape.arch == "tt":
             return Full(scale * stack_padded([np.ones(self.shape.ranks[s : s + 2]) for s in axes], extent.model))
         sides = zip(*map(self.shape.dyads, axes))
         left, right = (stack_padded(side, (extent.outputs, bond)) for side, bond in zip(sides, extent.model))
-        return Dyads(*jax.device_put((scale * left, right)))
+        return Dyads(scale * left, right)
 
     def stack_heads(self, heads: Sequence[Float[np.ndarray, "function output"]]) -> list[np.ndarray]:
         stacked = []
@@ -165,11 +183,12 @@ def step_layout(
     shape: Shape,
     sizes: Sequence[int],
     steps: int,
+    backend: str,
     networks: Sequence[Features] | None = None,
 ) -> tuple[Layout, Train | None, str]:
     """For the reduced solver: the cheapest preconditioner, its stand-in operator if any, and the layout."""
     stand_in = residual.stand_in(term.operator)
-    extents = measure_extents(residual, term, shape, sizes, stand_in, networks)
+    extents = measure_extents(residual, term, shape, sizes, backend, stand_in, networks)
     preconditioner = cost.best_preconditioner(extents)
-    layout = Layout.cheapest(shape, extents, lambda extent: cost.step_flops(extent, preconditioner), steps)
+    layout = Layout.cheapest(shape, extents, lambda extent: cost.step_flops(extent, preconditioner), steps, backend)
     return layout, stand_in if preconditioner == "stand_in" else None, preconditioner

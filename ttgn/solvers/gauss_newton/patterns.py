@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
+from ttgn.tensor.backend import Array
 from ttgn.tensor.contraction import Jets
 
 Outputs = Float[Array, "*batch output"]
@@ -20,11 +21,15 @@ class Dyads(NamedTuple):
     def bonds(self) -> tuple[int, int]:
         return self.left.shape[-1], self.right.shape[-1]
 
+    @property
+    def _matrices(self) -> Float[Array, "output a*b"]:
+        return (self.left[:, :, None] * self.right[:, None, :]).reshape(len(self.left), -1)
+
     def embed(self, outputs: Outputs) -> Jets:
-        return jnp.tensordot(outputs, self.left[:, :, None] * self.right[:, None, :], 1)
+        return (outputs @ self._matrices).reshape(*outputs.shape[:-1], *self.bonds)
 
     def extract(self, matrices: Jets) -> Outputs:
-        return jnp.einsum("...ab,kab->...k", matrices, self.left[:, :, None] * self.right[:, None, :])
+        return matrices.reshape(*matrices.shape[:-2], -1) @ self._matrices.T
 
     def as_dyads(self) -> "Dyads":
         return self
@@ -47,7 +52,7 @@ class Full(NamedTuple):
 
     def as_dyads(self) -> Dyads:
         rows, columns = self.bonds
-        return Dyads(jnp.eye(rows).repeat(columns, 0) * self.mask.reshape(-1, 1), jnp.tile(jnp.eye(columns), (rows, 1)))
+        return Dyads(np.eye(rows).repeat(columns, 0) * self.mask.reshape(-1, 1), np.tile(np.eye(columns), (rows, 1)))
 
 
 Pattern = Full | Dyads

@@ -10,14 +10,14 @@ wherever a right interface is nearly singular, and its own rounding errors would
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ttgn.solvers.gauss_newton import system
 from ttgn.solvers.gauss_newton.system import Site
 from ttgn.solvers.gauss_newton.tangents import Tangent
+from ttgn.tensor.backend import Array, namespace
 from ttgn.tensor.contraction import Scalar, compress_rows
+from ttgn.tensor.linalg import cholesky, solve_lower
 from ttgn.tensor.stacks import resize, scan_stacks
 
 Vector = Float[Array, "*stack column"]
@@ -43,47 +43,52 @@ def factorise(
 
     The floor keeps the directions of the gauge freedom above roundoff. A failed factorisation gives NaN.
     """
+    xp = namespace(sites)
 
     def step(root: Array, core: tuple[Site, Tangent]) -> tuple[Array, Factor]:
         site, tangent = core
         block = tangent.congruence(system.local_gram(site.pattern, site.layer.operator, site.left, site.right))
-        shift = damping + floor * (jnp.diag(block) + FLOOR_OFFSET)
+        shift = damping + floor * (xp.diag(block) + FLOOR_OFFSET)
         if coupled:
             outgoing, incoming = map(tangent.project, system.generators(site))
             bridge, left, right = system.bridge(site.layer), site.left.shape, site.right.shape
         else:
-            outgoing = incoming = jnp.zeros((len(block), 1))
-            bridge, left, right = jnp.zeros((1, 1)), (1,) * 4, (1,) * 4
-        root = root.reshape(len(root), -1)
+            outgoing = incoming = xp.zeros((len(block), 1))
+            bridge, left, right = xp.zeros((1, 1)), (1,) * 4, (1,) * 4
+        root = _flat(root)
         seen, passed = incoming @ root.T, root @ bridge
-        lower = jnp.linalg.cholesky(block + jnp.diag(shift) - seen @ seen.T)
-        outgoing = solve_triangular(lower, outgoing - seen @ passed, lower=True)
+        lower = cholesky(block + xp.diag(shift) - seen @ seen.T)
+        outgoing = solve_lower(lower, outgoing - seen @ passed)
         factor = Factor(lower, outgoing.reshape(-1, *right), incoming.reshape(-1, *left), bridge, shift)
-        return compress_rows(jnp.concatenate([passed, outgoing])).reshape(-1, *right), factor
+        return compress_rows(xp.concatenate([passed, outgoing])).reshape(-1, *right), factor
 
     def adapt(root: Array, stack: tuple[Site, Tangent]) -> Array:
         count, *bond = stack[0].left.shape if coupled else (2, 1, 1, 1, 1)
-        root = compress_rows(resize(root, (len(root), *bond)).reshape(len(root), -1))
+        root = compress_rows(_flat(resize(root, (len(root), *bond))))
         return (root if count == 1 else resize(root, (root.shape[1],) * 2)).reshape(-1, *bond)
 
-    return scan_stacks(step, adapt, jnp.zeros((1,) * 5), list(zip(sites, tangents)))[1]
+    return scan_stacks(step, adapt, xp.zeros((1,) * 5), list(zip(sites, tangents)))[1]
+
+
+def _flat(generator: Array) -> Float[Array, "column bond"]:
+    return generator.reshape(len(generator), -1)
 
 
 def solve(factors: Sequence[Factor], rhs: Sequence[Vector]) -> list[Vector]:
     def forward(carried: Array, core: tuple[Factor, Vector]) -> tuple[Array, Vector]:
         factor, vector = core
-        result = solve_triangular(factor.lower, vector - jnp.tensordot(factor.incoming, carried, 4), lower=True)
-        onward = jnp.tensordot(result, factor.outgoing, 1)
-        return onward + (carried.ravel() @ factor.bridge).reshape(onward.shape), result
+        result = solve_lower(factor.lower, vector - _flat(factor.incoming) @ carried.ravel())
+        onward = result @ _flat(factor.outgoing) + carried.ravel() @ factor.bridge
+        return onward.reshape(factor.outgoing.shape[1:]), result
 
     def backward(carried: Array, core: tuple[Factor, Vector]) -> tuple[Array, Vector]:
         factor, vector = core
-        reduced = vector - jnp.tensordot(factor.outgoing, carried, 4)
-        result = solve_triangular(factor.lower, reduced, lower=True, trans="T")
-        onward = jnp.tensordot(result, factor.incoming, 1)
-        return onward + (factor.bridge @ carried.ravel()).reshape(onward.shape), result
+        reduced = vector - _flat(factor.outgoing) @ carried.ravel()
+        result = solve_lower(factor.lower, reduced, transposed=True)
+        onward = result @ _flat(factor.incoming) + factor.bridge @ carried.ravel()
+        return onward.reshape(factor.incoming.shape[1:]), result
 
-    zero = jnp.zeros((1,) * 4)
+    zero = namespace(rhs).zeros((1,) * 4)
     _, half = scan_stacks(forward, lambda c, s: resize(c, s[0].incoming.shape[2:]), zero, list(zip(factors, rhs)))
     stacks = list(zip(factors, half))
     return scan_stacks(backward, lambda c, s: resize(c, s[0].outgoing.shape[2:]), zero, stacks, reverse=True)[1]

@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, PyTree
-
-from ttgn.solvers.conjugate_gradients import conjugate_gradients
+from ttgn.solvers.conjugate_gradients import conjugate_gradients, dot
 from ttgn.solvers.gauss_newton import quasiseparable, system
 from ttgn.solvers.gauss_newton.layout import Block
 from ttgn.solvers.gauss_newton.patterns import Outputs
 from ttgn.solvers.gauss_newton.tangents import Tangent
+from ttgn.tensor.backend import Array, vmap
 from ttgn.tensor.contraction import Scalar
+from ttgn.tensor.trees import Tree
 
 MAX_ITERATIONS = 500
 
@@ -20,7 +18,7 @@ MAX_ITERATIONS = 500
 class Direction(NamedTuple):
     """The step δ, to be subtracted. The Gauss-Newton model predicts a decrease of η·slope - η²·curvature / 2."""
 
-    change: PyTree
+    change: Tree
     slope: Scalar
     curvature: Scalar
 
@@ -42,17 +40,17 @@ def reduced_direction(
     """
 
     def project(rows: Sequence[Outputs]) -> list[Array]:
-        return list(map(jax.vmap(lambda tangent, part: tangent.project(part)), tangents, rows))
+        return list(map(vmap(lambda tangent, part: tangent.project(part)), tangents, rows))
 
     def matrix(columns: Sequence[Array]) -> list[Array]:
-        changes = list(map(jax.vmap(lambda tangent, part: tangent.expand(part)), tangents, columns))
+        changes = list(map(vmap(lambda tangent, part: tangent.expand(part)), tangents, columns))
         images = project(system.apply_gram(sites, changes))
         return [image + shift * part for image, shift, part in zip(images, shifts, columns)]
 
     sites = factored = system.sites(blocks, outputs)
     gradient = project(system.gradient(blocks, sites))
     if preconditioner == "stand_in":
-        factored = system.sites([block._replace(operator=jnp.asarray(block.stand_in)) for block in blocks], outputs)
+        factored = system.sites([block._replace(operator=block.stand_in) for block in blocks], outputs)
     factors = quasiseparable.factorise(factored, tangents, damping, floor, coupled=preconditioner != "blocks")
     shifts = [damping if strict else factor.shift for factor in factors]
     if preconditioner == "exact" and not strict:
@@ -61,5 +59,5 @@ def reduced_direction(
         step = conjugate_gradients(
             matrix, lambda v: quasiseparable.solve(factors, v), gradient, tolerance, MAX_ITERATIONS
         )
-    slope = system.dot(gradient, step)
-    return Direction(step, slope, slope - system.dot([shift * part for shift, part in zip(shifts, step)], step))
+    slope = dot(gradient, step)
+    return Direction(step, slope, slope - dot([shift * part for shift, part in zip(shifts, step)], step))

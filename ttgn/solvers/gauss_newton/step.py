@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 from ttgn.errors import RunError
 from ttgn.settings import OptimizerSettings
@@ -30,7 +30,8 @@ class Line(Generic[Point]):
     exact_loss_at: Callable[[float], float] | None = None
 
 
-class Damping(NamedTuple):
+@dataclass(frozen=True)
+class Damping:
     """μ = factor · loss, plus `floor` times the matrix's diagonal."""
 
     factor: float = 1e-2
@@ -53,7 +54,7 @@ def damped_step(
         shift = settings.damping * loss_factor if fixed else damping.factor * loss
         line = line_for(shift, damping.floor)
         if not math.isfinite(line.slope):
-            damping = damping._replace(floor=max(100 * damping.floor, 1e-13))
+            damping = replace(damping, floor=max(100 * damping.floor, 1e-13))
             continue
         search = LINE_SEARCHES[settings.line_search]
         length, reached = search(line.loss_at, loss, line.slope)
@@ -61,7 +62,7 @@ def damped_step(
             loss = line.exact_loss_at(0.0)
             length, reached = search(line.exact_loss_at, loss, line.slope)
         factor = next_damping_factor(damping.factor, length, loss - reached, line.slope, line.curvature)
-        damping = damping if fixed else damping._replace(factor=factor)
+        damping = damping if fixed else replace(damping, factor=factor)
         if length:
             return line.point_at(length), reached, damping
         # More damping cannot help where even the model promises next to nothing.

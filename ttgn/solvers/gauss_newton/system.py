@@ -4,18 +4,18 @@
 its block (s, t) is U_s 𝒯_{s+1} ⋯ 𝒯_{t-1} V_tᵀ with the `generators` U, V and the `bridge` 𝒯.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ttgn.solvers.gauss_newton.layout import Block, data_layers, model_layers
 from ttgn.solvers.gauss_newton.patterns import Dyads, Outputs, Pattern
 from ttgn.tensor import contraction as tc
-from ttgn.tensor.contraction import Interface, Layer, Scalar, as_matrix, operated
+from ttgn.tensor.backend import Array
+from ttgn.tensor.contraction import Interface, Layer, Scalar, as_matrix, closed, onto, operated, times
+from ttgn.tensor.einsum import einsum
+from ttgn.tensor.marginals import distance
 from ttgn.tensor.stacks import map_stacks, resize, scan_stacks
 
 LocalGram = Float[Array, "row channel output channel output"]
@@ -33,7 +33,7 @@ class Site(NamedTuple):
 
 def exact_loss(blocks: Sequence[Block], outputs: Sequence[Outputs]) -> Scalar:
     """½‖B - D‖², accurate down to 1e-30."""
-    return tc.distance(model_layers(blocks, outputs), data_layers(blocks)) ** 2 / 2
+    return distance(model_layers(blocks, outputs), data_layers(blocks)) ** 2 / 2
 
 
 def expanded_loss(blocks: Sequence[Block], outputs: Sequence[Outputs]) -> Scalar:
@@ -64,24 +64,21 @@ def gradient(blocks: Sequence[Block], at: Sequence[Site]) -> list[Outputs]:
 def apply_gram(at: Sequence[Site], changes: Sequence[Outputs]) -> list[Outputs]:
     """Υ times a change of the outputs, in two sweeps that carry the changes of the interfaces."""
 
-    def times(interface: Interface, core: Array) -> Array:
-        return jnp.tensordot(as_matrix(interface), core, 1)
-
     def cores(site: Site, change: Outputs) -> tuple[Array, Array]:
         return operated(site.layer), operated(Layer(site.layer.operator, site.pattern.embed(change)))
 
     def forward(left_change: Interface, inputs: tuple[Site, Outputs]) -> tuple[Interface, Array]:
         site, (core, core_change) = inputs[0], cores(*inputs)
-        half = times(left_change, core) + times(site.left, core_change)
-        return jnp.tensordot(core, half, ((0, 1), (0, 1))).reshape(site.right.shape), half
+        half = times(as_matrix(left_change), core) + times(as_matrix(site.left), core_change)
+        return closed(core, half).reshape(site.right.shape), half
 
     def backward(right_change: Interface, inputs: tuple[Site, Outputs, Array]) -> tuple[Interface, Outputs]:
         site, change, half = inputs
         core, core_change = cores(site, change)
-        ahead = core @ as_matrix(right_change).T
-        whole = half @ as_matrix(site.right).T + times(site.left, ahead)
-        behind = ahead + core_change @ as_matrix(site.right).T
-        carried = jnp.tensordot(core, behind, ((1, 2), (1, 2))).reshape(site.left.shape)
+        ahead = onto(core, as_matrix(right_change))
+        whole = onto(half, as_matrix(site.right)) + times(as_matrix(site.left), ahead)
+        behind = ahead + onto(core_change, as_matrix(site.right))
+        carried = einsum("aib,Aib->aA", core, behind).reshape(site.left.shape)
         return carried, site.pattern.extract(tc.through_operator(site.layer.operator, whole))
 
     zero = 0 * tc.boundary()
@@ -96,16 +93,14 @@ def local_gram(
     """Υ_ss, which is block diagonal in the rows."""
     if isinstance(pattern, Dyads):
         # Going by outputs spares CP the fourth power of its rank.
-        from_left = jnp.einsum(
-            "imPQ,pPkK->imkKpQ", operator, jnp.einsum("ka,paPA,KA->pPkK", pattern.left, left, pattern.left)
-        )
-        from_right = jnp.einsum(
-            "ilpq,qQkK->ilkKpQ", operator, jnp.einsum("kb,qbQB,KB->qQkK", pattern.right, right, pattern.right)
+        from_left = einsum("imPQ,pPkK->imkKpQ", operator, einsum("ka,paPA,KA->pPkK", pattern.left, left, pattern.left))
+        from_right = einsum(
+            "ilpq,qQkK->ilkKpQ", operator, einsum("kb,qbQB,KB->qQkK", pattern.right, right, pattern.right)
         )
         return (from_right[:, :, None] * from_left[:, None]).sum(axis=(5, 6)).swapaxes(2, 3)
-    from_left = jnp.einsum("imPQ,paPA->imaApQ", operator, left)
-    from_right = jnp.einsum("ilpq,qbQB->ilbBpQ", operator, right)
-    gram = pattern.extract(jnp.einsum("ilbBpQ,imaApQ->ilabmAB", from_right, from_left))
+    from_left = einsum("imPQ,paPA->imaApQ", operator, left)
+    from_right = einsum("ilpq,qbQB->ilbBpQ", operator, right)
+    gram = pattern.extract(einsum("ilbBpQ,imaApQ->ilabmAB", from_right, from_left))
     return gram.reshape(*gram.shape[:2], -1, *gram.shape[4:]) * pattern.mask.reshape(-1, 1, 1)
 
 
@@ -115,9 +110,9 @@ def generators(site: Site) -> tuple[Generator, Generator]:
     def open_ended(
         layer: Layer, interface: Interface, near: Array, far: Array
     ) -> Float[Array, "row channel output rho rho"]:
-        half = jnp.tensordot(as_matrix(interface), operated(layer), 1)
-        half = jnp.einsum("ka,paiz->ipkz", near, half.reshape(len(interface), -1, *half.shape[1:]))
-        half = jnp.einsum("ilpq,ipkz->ilkqz", layer.operator, half)
+        half = tc.into(as_matrix(interface), layer)
+        half = einsum("ka,paiz->ipkz", near, half.reshape(len(interface), -1, *half.shape[1:]))
+        half = einsum("ilpq,ipkz->ilkqz", layer.operator, half)
         return (half[:, :, :, :, None] * far[:, None, :, None]).reshape(*half.shape[:3], -1, half.shape[-1])
 
     left, right = site.pattern.as_dyads()
@@ -129,9 +124,4 @@ def generators(site: Site) -> tuple[Generator, Generator]:
 def bridge(layer: Layer) -> Float[Array, "left*left right*right"]:
     """𝒯_s = Σ_i B(i) ⊗ B(i): `transfer` as a matrix."""
     core = operated(layer)
-    return jnp.einsum("aib,AiB->aAbB", core, core).reshape(len(core) ** 2, -1)
-
-
-def dot(first: Sequence[Array], second: Sequence[Array]) -> Scalar:
-    products = jax.tree.leaves(jax.tree.map(jnp.vdot, first, second))
-    return functools.reduce(jnp.add, products)
+    return einsum("aib,AiB->aAbB", core, core).reshape(len(core) ** 2, -1)

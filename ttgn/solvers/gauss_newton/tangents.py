@@ -2,13 +2,19 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ttgn.solvers.gauss_newton.system import LocalGram
+from ttgn.tensor.backend import Array
+from ttgn.tensor.einsum import einsum
 
 Rows = Float[Array, "row channel output *rest"]
 Columns = Float[Array, "column *rest"]
+
+
+def _adjoint(table: Array, rows: Rows) -> Array:
+    matrix = table.reshape(-1, table.shape[-1])
+    return matrix.T @ rows.reshape(len(matrix), -1)
 
 
 class HeadTangent(NamedTuple):
@@ -20,10 +26,10 @@ class HeadTangent(NamedTuple):
         return self.functions @ columns.reshape(self.functions.shape[2], -1)
 
     def project(self, rows: Rows) -> Columns:
-        return jnp.tensordot(self.functions, rows, ((0, 1), (0, 1))).reshape(-1, *rows.shape[3:])
+        return _adjoint(self.functions, rows).reshape(-1, *rows.shape[3:])
 
     def congruence(self, gram: LocalGram) -> Float[Array, "column column"]:
-        half = jnp.einsum("ilkmK,imN->ilkNK", gram, self.functions)
+        half = einsum("ilkmK,imN->ilkNK", gram, self.functions)
         return self.project(half.reshape(*half.shape[:3], -1))
 
 
@@ -36,10 +42,10 @@ class KernelTangent(NamedTuple):
         return self.factor @ columns
 
     def project(self, rows: Rows) -> Columns:
-        return jnp.tensordot(self.factor, rows, ((0, 1, 2), (0, 1, 2)))
+        return _adjoint(self.factor, rows).reshape(-1, *rows.shape[3:])
 
     def congruence(self, gram: LocalGram) -> Float[Array, "column column"]:
-        return self.project(jnp.einsum("ilkmK,imKc->ilkc", gram, self.factor))
+        return self.project(einsum("ilkmK,imKc->ilkc", gram, self.factor))
 
 
 Tangent = HeadTangent | KernelTangent

@@ -15,14 +15,15 @@ from ttgn.solvers.gauss_newton import cost, networks, system
 from ttgn.solvers.gauss_newton.dense import dense_direction
 from ttgn.solvers.gauss_newton.layout import Block, Layout, measure_extents, step_layout
 from ttgn.solvers.gauss_newton.networks import KernelFactor, Networks, Weights
+from ttgn.solvers.gauss_newton.norms import residual_norm
 from ttgn.solvers.gauss_newton.patterns import Dyads
 from ttgn.solvers.gauss_newton.reduced import Direction, reduced_direction
 from ttgn.solvers.gauss_newton.step import Line
+from ttgn.tensor.backend import JAX, NUMPY
 from ttgn.tensor.compiled import compiled
 from ttgn.tensor.contraction import Scalar
 from ttgn.tensor.linalg import triangular_factor
 from ttgn.tensor.stacks import map_stacks
-from ttgn.tensor.train import Train
 
 # Fixed, so that extending a run does not change its layout and with it its rounding errors.
 STEPS_PER_LAYOUT = 10
@@ -30,13 +31,6 @@ ADAM_STEPS_PER_LAYOUT = 5000
 STEP_TOLERANCE = 2e-6
 # Below this loss the expanded square has too few digits to compare steps.
 VISIBLE_LOSS = 1e-11
-
-
-def model_jets(residual: Residual, model: Model) -> Train:
-    """The train X of a model on a residual's grid."""
-    outputs = model.outputs([part.points for part in residual.grid], [count - 1 for count in residual.channels])
-    rows = [np.tensordot(part.points_to_rows, values, 1) for part, values in zip(residual.grid, outputs)]
-    return model.shape.train([values.reshape(-1, values.shape[2]) for values in rows], model.log_scale)
 
 
 @compiled
@@ -111,29 +105,37 @@ def column_counts(factors: Sequence[KernelFactor]) -> tuple[int, ...]:
 class WeightSpace:
     """The stacked problem for models like `model`. `solver` is "reduced", "dense" or "adam".
 
-    With `strict`, a direction has exactly the damping asked for.
+    With `strict`, a direction has exactly the damping asked for. Steps need autodiff and so run in JAX;
+    the residuals of a nonlinear problem, whose ranks change, are measured on `norm_backend`.
     """
 
-    def __init__(self, residual: Residual, model: Model, solver: str, strict: bool = False) -> None:
+    def __init__(
+        self, residual: Residual, model: Model, solver: str, strict: bool = False, norm_backend: str = NUMPY
+    ) -> None:
+        self.norm_backend = norm_backend
         self.residual, self.solver, self.strict = residual, solver, strict
         self._stack(model)
 
     def _stack(self, model: Model) -> None:
         residual, shape = self.residual, model.shape
-        term = residual.linearised(None if residual.problem.is_linear else model_jets(residual, model))
+        term = residual.linearised(None if residual.problem.is_linear else residual.jets(model))
         features = [core.features for core in model.cores]
         sizes, stand_in, self.preconditioner = [family.count for family in features], None, "exact"
         if self.solver == "reduced":
             self.layout, stand_in, self.preconditioner = step_layout(
-                residual, term, shape, sizes, STEPS_PER_LAYOUT, features
+                residual, term, shape, sizes, STEPS_PER_LAYOUT, JAX, features
             )
         elif self.solver == "dense":
-            self.layout = Layout.unpadded(shape, measure_extents(residual, term, shape, sizes, None, features))
+            self.layout = Layout.unpadded(
+                shape, measure_extents(residual, term, shape, sizes, JAX, None, features), JAX
+            )
         else:
             # Laid out for the linear part, so that Adam's moments keep their shapes.
-            linear = measure_extents(residual, residual.linearised(), shape, sizes, None, features)
-            stacks = Layout.cheapest(shape, linear, cost.gradient_flops, ADAM_STEPS_PER_LAYOUT).stacks
-            self.layout = Layout.of(shape, measure_extents(residual, term, shape, sizes, None, features), stacks)
+            linear = measure_extents(residual, residual.linearised(), shape, sizes, JAX, None, features)
+            stacks = Layout.cheapest(shape, linear, cost.gradient_flops, ADAM_STEPS_PER_LAYOUT, JAX).stacks
+            self.layout = Layout.of(
+                shape, measure_extents(residual, term, shape, sizes, JAX, None, features), stacks, JAX
+            )
         self.blocks = self._plain_blocks = self.layout.blocks(residual, term, model.log_scale, stand_in)
         self.stacks = networks.stack_networks(self.layout, model, residual.grid)
 
@@ -169,10 +171,8 @@ class WeightSpace:
         if not all(bool(np.isfinite(part["head"]).all()) for part in weights):
             return math.nan
         if not self.residual.problem.is_linear:
-            return (
-                self.residual.norm(model_jets(self.residual, networks.with_weights(self.layout, model, weights))) ** 2
-                / 2
-            )
+            jets = self.residual.jets(networks.with_weights(self.layout, model, weights))
+            return residual_norm(self.residual, jets, self.norm_backend) ** 2 / 2
         loss = 0.0 if exact else float(weight_loss(self.blocks, self.stacks, weights, exact=False))
         return float(weight_loss(self.blocks, self.stacks, weights, exact=True)) if loss < VISIBLE_LOSS else loss
 
