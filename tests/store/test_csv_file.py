@@ -54,6 +54,6 @@ def test_headers(saved, text):
 def test_units_and_sums_are_no_data_and_a_gap_is_no_unit(saved):
     text = "name,x,u\n,[m],°C\na,1,2\ntotal,5,5\nb,0.5,3\nTotal,6.5,10\n"
     assert read_columns(saved(text), ["x", "u"]).lines.tolist() == [3, 4, 5]
-    for row in ("n/a,NaN", "m,2", "(0.5),(0.5)"):
+    for row in ("n/a,NaN", "m,2", "oops,", "(0.5),(0.5)"):
         with pytest.raises(InputError, match="line 2, column x"):
             read_columns(saved(f"x,u\n{row}\n1,2\n"), ["x", "u"])

@@ -201,8 +201,10 @@ def _rows(lines: Iterator[str], header: _Header, optional: set[str]) -> Iterator
 
 
 def _are_units(cells: Sequence[str]) -> bool:
+    """One bare word may as well be a slip."""
     texts = [text for cell in cells if (text := _readings(cell)[0])]
-    return bool(texts) and all(_UNIT.fullmatch(text) and text.lower() not in _GAPS for text in texts)
+    is_marked = len(texts) > 1 or "".join(texts).startswith(("[", "("))
+    return is_marked and all(_UNIT.fullmatch(text) and text.lower() not in _GAPS for text in texts)
 
 
 class _Numbers:
