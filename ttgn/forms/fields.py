@@ -1,23 +1,25 @@
 """Known functions as trains on a grid, by train arithmetic on their formulas."""
 
 import math
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ttgn.errors import InputError
 from ttgn.problem import expression as ex
 from ttgn.problem.domain import Vector
 from ttgn.problem.expression import Expression
+from ttgn.problem.finiteness import NotFinite
+from ttgn.problem.separation import additive_parts, angle_sum, boxes, by_axes, separate, summands
 from ttgn.tensor import train as tt
-from ttgn.tensor.approximation import approximate
+from ttgn.tensor.approximation import Entries, RankTooHigh, approximate, guarded_product, rounded_product, sampled_error
 from ttgn.tensor.train import Train
+
+__all__ = ["Fields", "Span", "SpanAlgebra", "guarded_product"]
 
 # Rounding small sums costs more than carrying them.
 ROUND_ABOVE_RANK = 8
-MAX_CORE_ENTRIES = 150_000_000
 
 
 @dataclass(frozen=True)
@@ -82,18 +84,9 @@ class SpanAlgebra:
                 result = Span(axes.start, train)
             else:
                 values = self.over(result, axes).weighted([1 / self.units[axis] for axis in axes])
-                train = tt.rounded(guarded_product(values, self.over(span, axes)), tolerance)
+                train = rounded_product(values, self.over(span, axes), tolerance)
                 result = Span(axes.start, train, True)
         return result
-
-
-def guarded_product(first: Train, second: Train) -> Train:
-    if max(a.size * b.size // a.shape[1] for a, b in zip(first.cores, second.cores)) > MAX_CORE_ENTRIES:
-        raise InputError(
-            f"a product of functions of ranks {max(first.ranks)} and {max(second.ranks)} is too large to form; "
-            "raise tol, or write the formula with fewer coupled factors"
-        )
-    return tt.multiply(first, second)
 
 
 @dataclass
@@ -134,35 +127,42 @@ class Fields:
         return max(self._errors.values(), default=None)
 
     def _sampled_error(self, expression: Expression, values: Train) -> float:
-        rng = np.random.default_rng(1)
-        indices = np.stack([rng.choice(len(u), 2000, p=u**2 / (u @ u)) for u in self.algebra.units], axis=1)
-        expected = self._evaluate(expression, {axis: indices[:, axis] for axis in expression.axes})
-        return float(np.linalg.norm(values.entries(indices) - expected) / (np.linalg.norm(expected) or 1.0))
+        entries = self._entries(expression, range(len(self.coordinates)))
+        return sampled_error(entries, values, self.algebra.units, np.random.default_rng(1))[0]
 
-    def _evaluate(self, expression: Expression, indices: Mapping[int, np.ndarray]) -> np.ndarray:
-        values = ex.evaluate(expression, {axis: self.coordinates[axis][index] for axis, index in indices.items()})
-        if not np.isfinite(values).all():
-            raise InputError("a coefficient is not finite at a node of the grid; look for a pole or an overflow")
-        return values
+    def _entries(self, expression: Expression, axes: Sequence[int]) -> Entries:
+        program = ex.evaluator([ex.expanded(expression)])
+
+        def entries(indices: Sequence[np.ndarray]) -> np.ndarray:
+            (values,) = program({axis: self.coordinates[axis][index] for axis, index in zip(axes, indices)})
+            if not np.isfinite(values).all():
+                raise NotFinite("a coefficient is not finite at a node of the grid; look for a pole or an overflow")
+            return values
+
+        return entries
 
     def _span(self, expression: Expression) -> Span:
         if expression not in self._spans:
-            self._spans[expression] = self._build(expression)
+            with _named(expression):
+                self._spans[expression] = self._build(expression)
         return self._spans[expression]
 
     def _build(self, expression: Expression) -> Span:
         if len(expression.axes) <= 1:
             axis = min(expression.axes, default=0)
-            values = self._evaluate(expression, {axis: np.arange(len(self.coordinates[axis]))})
+            values = self._entries(expression, [axis])([np.arange(len(self.coordinates[axis]))])
             return self.algebra.elementary({axis: values * self.algebra.units[axis]})
-        if expression.kind == "call" and expression.value == "exp" and len(_parts(expression.operands[0])) > 1:
+        if expression.kind == "call" and expression.value == "exp" and len(additive_parts(expression.operands[0])) > 1:
             return self._exponential(expression)
         constant, rest = ex.split_constant(expression)
         kind, operands = ("product", [rest]) if constant != 1 else _separate(expression)
-        if not operands:
+        try:
+            spans = [self._span(operand) for operand in operands]
+        except NotFinite:  # A part may be undefined where the whole is not: an unused branch, or half of a 0/0.
+            spans = []
+        if not spans:
             self._approximated.add(expression)
             return self._approximate(expression)
-        spans = [self._span(operand) for operand in operands]
         if self._approximated.intersection(operands):
             self._approximated.add(expression)
         combine = self.algebra.total if kind == "sum" else self.algebra.product
@@ -171,9 +171,9 @@ class Fields:
     def _exponential(self, expression: Expression) -> Span:
         """exp(a + b) = exp(a) exp(b). The factors' sizes go to the log scale, since each alone may overflow."""
         factors, log_scale = [], 0.0
-        for part in _parts(expression.operands[0]):
-            sample = {axis: np.resize(np.arange(len(self.coordinates[axis])), 4096) for axis in part.axes}
-            peak = float(self._evaluate(part, sample).max())
+        for part in additive_parts(expression.operands[0]):
+            sample = [np.resize(np.arange(len(self.coordinates[axis])), 4096) for axis in sorted(part.axes)]
+            peak = float(self._entries(part, sorted(part.axes))(sample).max())
             factors.append(ex.call("exp", part - ex.number(peak)))
             log_scale += peak
         span = self.algebra.product([self._factor(factor) for factor in factors], self.tolerance_for(*factors))
@@ -189,11 +189,7 @@ class Fields:
 
     def _approximate(self, expression: Expression) -> Span:
         axes, units = sorted(expression.axes), self.algebra.units
-        train, error = approximate(
-            lambda indices: self._evaluate(expression, dict(zip(axes, indices))),
-            [units[axis] for axis in axes],
-            self.tolerance,
-        )
+        train, error = approximate(self._entries(expression, axes), [units[axis] for axis in axes], self.tolerance)
         self._errors[ex.ZERO] = max(error, self._errors.get(ex.ZERO, 0.0))
         own, cores = dict(zip(axes, train.cores)), [train.cores[0]]
         for axis in range(axes[0] + 1, axes[-1] + 1):
@@ -202,43 +198,56 @@ class Fields:
         return Span(axes[0], Train(cores, train.log_scale))
 
 
-def _by_axes(operands: Sequence[Expression]) -> list[list[Expression]]:
-    groups = defaultdict(list)
-    for operand in operands:
-        groups[operand.axes].append(operand)
-    return list(groups.values())
-
-
-def _summands(expression: Expression) -> list[Expression]:
-    constant, rest = ex.split_constant(expression)
-    if rest.kind != "sum":
-        return [expression]
-    return [ex.number(constant) * part for term in rest.operands for part in _summands(term)]
-
-
-def _parts(expression: Expression) -> list[Expression]:
-    """The summands, gathered by the axes that they depend on."""
-    return [ex.total(group) for group in _by_axes(_summands(expression))]
-
-
 def _separate(expression: Expression) -> tuple[str, list[Expression]]:
     """A formula of several axes as a "sum" or "product" of simpler ones, or none if no identity applies."""
     if expression.kind in ("sum", "product"):
         join = ex.total if expression.kind == "sum" else ex.product
-        groups = _by_axes(expression.operands)
+        # Multiplying constants into inner sums saves rounding each of them.
+        groups = by_axes(summands(expression) if expression.kind == "sum" else expression.operands)
         return expression.kind, [
             part for group in groups for part in (group if len(group[0].axes) > 1 else [join(group)])
         ]
     argument, name = expression.operands[0], expression.value
+    if expression.kind == "derivative":
+        return "sum", [ex.expanded(expression)]
+    if expression.kind == "table":
+        return "sum", []
+    if expression.kind == "where":
+        return "sum", _by_pieces(expression)
     if expression.kind == "power":
         if name > 0 and name.is_integer():
             return "product", [argument ** (name // 2), argument ** (name - name // 2)]
         if name.is_integer() and argument.kind == "product":
             return "product", [factor**name for factor in argument.operands]
-        return "product", []
-    parts = _parts(argument)
+        return "sum", _by_pieces(expression) if argument.kind == "where" else []
+    parts = additive_parts(argument)
     if len(parts) > 1 and name in ("sin", "cos") and all(len(part.axes) <= 1 for part in parts):
-        halves = ex.total(parts[: len(parts) // 2]), ex.total(parts[len(parts) // 2 :])
-        (sin_a, sin_b), (cos_a, cos_b) = ([ex.call(f, half) for half in halves] for f in ("sin", "cos"))
-        return "sum", [sin_a * cos_b, cos_a * sin_b] if name == "sin" else [cos_a * cos_b, -sin_a * sin_b]
-    return "product", []
+        return "sum", angle_sum(name, parts)
+    return "sum", _by_pieces(expression) if argument.kind == "where" or name in ("abs", "sign", "heaviside") else []
+
+
+def _by_pieces(expression: Expression) -> list[Expression]:
+    """The summands of a piecewise formula, if its pieces are boxes."""
+    terms = separate(expression)
+    if terms is not None:
+        return [ex.product([ex.number(constant), *factors.values()]) for constant, factors in terms] or [ex.ZERO]
+    if expression.kind != "where":
+        return []
+    condition, chosen, other = expression.operands
+    inside, outside = boxes(condition), boxes(ex.negation(condition))
+    if inside is None or outside is None:
+        return []
+    return [ex.product([branch, *box.values()]) for branch, cover in ((chosen, inside), (other, outside)) for box in cover]
+
+
+@contextmanager
+def _named(expression: Expression) -> Iterator[None]:
+    """Say which formula of the problem file is too rich: the largest part of this one that stands in the file."""
+    try:
+        yield
+    except RankTooHigh as error:
+        parts = [part for part in ex.nodes(expression) if part.origin and len(part.axes) > 1]
+        if error.is_named or not parts:
+            raise
+        origin = max(parts, key=lambda part: (part.origin.startswith("define"), part.depth)).origin
+        raise RankTooHigh(f"{origin}: the formula has too high a rank: {error}", is_named=True) from None

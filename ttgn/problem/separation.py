@@ -55,14 +55,14 @@ def by_axes(operands: Sequence[Expression]) -> list[list[Expression]]:
 
 def additive_parts(expression: Expression) -> list[Expression]:
     """The summands, gathered by the axes that they depend on."""
-    return [ex.total(group) for group in by_axes(_summands(expression))]
+    return [ex.total(group) for group in by_axes(summands(expression))]
 
 
-def _summands(expression: Expression) -> list[Expression]:
+def summands(expression: Expression) -> list[Expression]:
     constant, rest = ex.split_constant(expression)
     if rest.kind != "sum":
         return [expression]
-    return [ex.number(constant) * part for term in rest.operands for part in _summands(term)]
+    return [ex.number(constant) * part for term in rest.operands for part in summands(term)]
 
 
 def angle_sum(name: str, parts: Sequence[Expression]) -> list[Expression]:

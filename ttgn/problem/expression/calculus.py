@@ -175,6 +175,8 @@ def outer_derivative(expression: Expression, axis: int) -> Expression:
 
 def expanded(expression: Expression) -> Expression:
     """The formula with every standing derivative worked out."""
+    if not any(part.kind == "derivative" for part in nodes(expression)):
+        return expression
 
     @functools.cache
     def visit(part: Expression) -> Expression:
