@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 from ttgn.adapt.strong.resolution import make_residual
+from ttgn.errors import InputError
 from ttgn.forms.fields import Fields, SpanAlgebra
 from ttgn.forms.strong.problem import strong_problem
 from ttgn.problem import expression as ex
 from ttgn.problem.definition import read_problem
 from ttgn.problem.domain import Axis
 from ttgn.run.api import make_config
+from ttgn.tensor.approximation import rounded_product
 
 BOX = {"space": {"x": [0.1, 0.9], "y": [1, 2]}, "time": {"t": [0, 1]}, "equation": "u = 1"}
 
@@ -41,6 +43,20 @@ def built_in(*overrides, nodes=60):
         ("exp(900*(x + y - 2.9))", lambda x, y, t: np.exp(900 * (x + y - 2.9)), True),
         ("1/(1 + exp(100*(x - 0.2)))", lambda x, y, t: 1 / (1 + np.exp(100 * (x - 0.2))), True),
         ("exp(x*t + y*t/2 - 1)", lambda x, y, t: np.exp(x * t + y * t / 2 - 1), False),
+        ("y if x < 0.5 and t > 0.25 else t", lambda x, y, t: np.where((x < 0.5) & (t > 0.25), y, t), True),
+        ("y*sqrt(x - 0.45) if x > 0.45 else 0", lambda x, y, t: y * np.sqrt(np.maximum(x - 0.45, 0)), True),
+        ("1/(2 if x < 0.45 or t < 0.45 else y)", lambda x, y, t: 1 / np.where((x < 0.45) | (t < 0.45), 2, y), True),
+        ("sin(x*t) if y < 1.5 else 1", lambda x, y, t: np.where(y < 1.5, np.sin(x * t), 1), False),
+        (
+            "sqrt(x*t - 0.2) if x > 0.7 and t > 0.4 else 0",
+            lambda x, y, t: ((x > 0.7) & (t > 0.4)) * abs(x * t - 0.2) ** 0.5,
+            False,
+        ),
+        (
+            "max(x, t)*interp(x + y, [1, 2, 3], [0, 1, 0])",
+            lambda x, y, t: np.maximum(x, t) * (1 - abs(x + y - 2)),
+            False,
+        ),
         ("sin(x*t)", lambda x, y, t: np.sin(x * t), False),
         ("y**x/(1 + x*t)", lambda x, y, t: y**x / (1 + x * t), False),
         ("diff(exp(x*y*t), x, 2)", lambda x, y, t: (y * t) ** 2 * np.exp(x * y * t), False),
@@ -53,6 +69,31 @@ def test_a_formulas_train_has_its_values(text, expected, is_exact):
     values = expected(*(line[index] for line, index in zip(lines, indices.T)))
     np.testing.assert_allclose(fields.values(formula(text)).entries(indices), values, atol=1e-10 * np.abs(values).max())
     assert fields.approximation_error is None if is_exact else fields.approximation_error < 1e-10
+
+
+def chain_fields(strength, dimension=5):
+    text = f"1/(1 + {strength}*sum((x[j] - x[j + 1])**2 for j in range(1, {dimension})))"
+    box = {"space": {"x": {"count": dimension, "range": [0, 1]}}, "define": {"k": text}, "equation": "u = k"}
+    fields = Fields([np.linspace(0, 1, 40)] * dimension, SpanAlgebra([np.full(40, 40**-0.5)] * dimension), 1e-8)
+    return fields.values(read_problem(box)[0].quantity("k")[0])
+
+
+def test_a_cross_approximation_has_the_formulas_values():
+    indices = np.random.default_rng(5).integers(0, 40, (500, 6))
+    expected = 1 / (1 + 0.5 * (np.diff(indices / 39) ** 2).sum(axis=1))
+    np.testing.assert_allclose(chain_fields(0.5, 6).entries(indices), expected, atol=1e-6)
+
+
+def test_a_formula_of_too_high_a_rank_is_refused_by_name():
+    with pytest.raises(InputError, match="define.k: the formula has too high a rank.*couple fewer coordinates"):
+        chain_fields(1000)
+
+
+def test_a_sketched_product_equals_the_formed_one():
+    train = chain_fields(0.5)
+    indices = np.random.default_rng(5).integers(0, 40, (500, 5))
+    product = rounded_product(train, train, 1e-9)
+    np.testing.assert_allclose(product.entries(indices), train.entries(indices) ** 2, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ex.SLOPES)

@@ -191,6 +191,8 @@ class Fields:
         axes, units = sorted(expression.axes), self.algebra.units
         train, error = approximate(self._entries(expression, axes), [units[axis] for axis in axes], self.tolerance)
         self._errors[ex.ZERO] = max(error, self._errors.get(ex.ZERO, 0.0))
+        if error > 100 * self.tolerance:  # Its ranks were cut short, so rounding more finely would only keep noise.
+            self.tolerance = error / 10
         own, cores = dict(zip(axes, train.cores)), [train.cores[0]]
         for axis in range(axes[0] + 1, axes[-1] + 1):
             passing = np.eye(cores[-1].shape[2])[:, None, :] * units[axis][:, None]
@@ -237,7 +239,9 @@ def _by_pieces(expression: Expression) -> list[Expression]:
     inside, outside = boxes(condition), boxes(ex.negation(condition))
     if inside is None or outside is None:
         return []
-    return [ex.product([branch, *box.values()]) for branch, cover in ((chosen, inside), (other, outside)) for box in cover]
+    return [
+        ex.product([branch, *box.values()]) for branch, cover in ((chosen, inside), (other, outside)) for box in cover
+    ]
 
 
 @contextmanager

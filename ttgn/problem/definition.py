@@ -19,6 +19,7 @@ from ttgn.problem.expression import Expression
 from ttgn.problem.finiteness import NotFinite, require_finite
 from ttgn.problem.formula import Scope
 from ttgn.problem.operators import MAX_ORDER, Face
+from ttgn.problem.posedness import refuse_contradictions
 from ttgn.problem.scalars import Complex, Scalar
 from ttgn.problem.syntax import clean, parse, sides
 from ttgn.problem.tables import read_table
@@ -120,6 +121,7 @@ class _Reading:
             tuple(self.scope.axes), tuple(self.components), equations, tuple(conditions), periodic, guess,
             self.eigenvalue, self._read_quantities(), self.is_complex, texts, self.scope,
         )  # fmt: skip
+        refuse_contradictions(problem)
         return problem, self._by_component(self.exact) if self.exact else None
 
     def _read_eigenvalue(self) -> Eigenvalue | None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ttgn.errors import InputError
 from ttgn.problem import expression as ex
 from ttgn.problem.conditions import Condition, place_name
 from ttgn.problem.domain import Axis
@@ -24,6 +25,17 @@ def warnings_about(problem: "Problem") -> list[str]:
     found = [*contradictions(problem), *_shortages(problem)]
     extra = len(found) - MAX_WARNINGS
     return found if extra <= 0 else [*found[:MAX_WARNINGS], f"and likewise in {extra} more places"]
+
+
+def refuse_contradictions(problem: "Problem") -> None:
+    """One unknown u with conditions on whole faces gets only a warning: least squares strikes a compromise there."""
+    on_whole_faces = all(
+        len(c.place) == 1 and problem.axes[c.place[0][0]].side(c.place[0][1]) and c.region is ex.ONE
+        for c in problem.conditions
+    )
+    if problem.unknowns != ("u",) or problem.eigenvalue or not on_whole_faces:
+        for message in contradictions(problem):
+            raise InputError(f"conditions: {message}")
 
 
 def contradictions(problem: "Problem") -> Iterator[str]:
@@ -53,19 +65,17 @@ def _contradict(first: Condition, second: Condition, axes: Sequence[Axis]) -> bo
     slopes = [[ex.partial(residual, jet) for jet in jets] for residual in residuals]
     if not jets or any(slope.has_unknown for row in slopes for slope in row):
         return False
-    points = probe([*residuals, overlap], axes) | dict(first.place)
-    values = ex.evaluator([overlap, *residuals, *slopes[0], *slopes[1]])(points, dict.fromkeys(jets, 0.0))
+    cloud, zeros = probe([*residuals, overlap], axes), dict.fromkeys(jets, 0.0)
+    values = ex.evaluator([overlap, *residuals, *slopes[0], *slopes[1]])(cloud | dict(first.place), zeros)
     inside, f, g, *rows = (np.ravel(array) for array in np.broadcast_arrays(*values))
     a, b = np.array(rows[: len(jets)]), np.array(rows[len(jets) :])
     with np.errstate(all="ignore"):
         ratio = (a * b).sum(axis=0) / (a * a).sum(axis=0)
         is_parallel = (np.abs(ratio * a - b) <= AGREEMENT * np.abs(b)).all(axis=0) & (ratio != 0)
-        differs = np.abs(ratio * f - g) > AGREEMENT * np.nanmax(np.abs(ratio * f) + np.abs(g), initial=0.0)
     # Data such as sin(pi*x) at x = 1 are zero but for roundoff, which shows against their size elsewhere.
-    elsewhere = ex.evaluate(residuals[1], probe(residuals, axes), dict.fromkeys(jets, 0.0))
-    other = ex.evaluate(residuals[0], probe(residuals, axes), dict.fromkeys(jets, 0.0))
-    floor = AGREEMENT * (np.nanmax(np.abs(elsewhere)) + np.abs(ratio) * np.nanmax(np.abs(other)))
-    return bool(((inside != 0) & is_parallel & differs & (np.abs(ratio * f - g) > floor)).any())
+    sizes = [np.nanmedian(np.abs(data)) for data in ex.evaluator(residuals)(cloud, zeros)]
+    floor = AGREEMENT * (np.abs(ratio) * (np.abs(f) + sizes[0]) + np.abs(g) + sizes[1])
+    return bool(((inside != 0) & is_parallel & (np.abs(ratio * f - g) > floor)).any())
 
 
 def _shortages(problem: "Problem") -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Reading a problem file into a plain mapping. Nothing in it is interpolated or constructed."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,16 +18,19 @@ from ttgn.store.text_files import open_text, undecodable
 MAX_CHARACTERS = 1_000_000
 MAX_NODES = 100_000
 MAX_NESTING = 8
+UNDECODED = "\ufffd"
 
 
 def read_problem_file(path: Path) -> Any:
-    with open_text(path) as file:
+    with open_text(path, errors="surrogateescape") as file:
         try:
             text = file.read(MAX_CHARACTERS + 1)
         except UnicodeError as error:
             raise undecodable(error) from None
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"a problem file is limited to {MAX_CHARACTERS} characters")
+    # Bytes of a legacy code page do no harm in a comment. Elsewhere `_plain` refuses them, since no page is guessed.
+    text = re.sub("[\udc80-\udcff]", UNDECODED, text)
     # Pasted text brings no-break spaces, and old editors end a file with Ctrl-Z.
     text = text.translate({0xA0: " ", 0x202F: " ", 0x1A: None, 0xFEFF: None})
     try:
@@ -70,10 +74,16 @@ def with_tables(definition: Mapping[str, Any], base_folder: Path) -> dict[str, A
 def _syntax_message(error: yaml.MarkedYAMLError, text: str) -> str:
     line = error.problem_mark.line if error.problem_mark else 0
     source = (text.splitlines()[line : line + 1] or [""])[0]
+    if UNDECODED in source.partition(" #")[0]:
+        return _legacy_message(line + 1)
     hint = "indent with spaces, not tabs" if "\t" in source else "check the indentation and brackets"
     if "{" in source and "\t" not in source:
         hint = "inside { }, put a formula that has commas or [ ] in quotes"
     return f"line {line + 1} is not valid YAML ({error.problem}); {hint}"
+
+
+def _legacy_message(line: int) -> str:
+    return f"line {line} has a character that is not UTF-8 or UTF-16 text; save the file as UTF-8"
 
 
 def _plain(node: yaml.Node, depth: int, allowance: list[int]) -> Any:
@@ -82,15 +92,28 @@ def _plain(node: yaml.Node, depth: int, allowance: list[int]) -> Any:
     if depth > MAX_NESTING or allowance[0] < 0:
         raise InputError(f"line {node.start_mark.line + 1}: the file nests too deeply, or repeats too much")
     if isinstance(node, yaml.ScalarNode):
+        if UNDECODED in node.value:
+            raise InputError(_legacy_message(node.start_mark.line + 1))
         return None if node.value in ("", "~", "null") and not node.style else node.value
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, depth + 1, allowance) for item in node.value]
-    mapping = {}
+    mapping: dict[str, Any] = {}
+    own = set()
     for key, value in node.value:
         line = key.start_mark.line + 1
         if not isinstance(key, yaml.ScalarNode):
             raise InputError(f"line {line}: a key must be a name; put a formula that has commas or [ ] in quotes")
-        if key.value in mapping:
+        if UNDECODED in key.value:
+            raise InputError(_legacy_message(line))
+        if key.value in own:
             raise InputError(f"line {line}: the key '{key.value}' is given twice; keep one")
-        mapping[key.value] = _plain(value, depth + 1, allowance)
+        entry = _plain(value, depth + 1, allowance)
+        if key.value == "<<" and not key.style:  # A merge: the mapping's own keys win, and then the earlier sources.
+            for source in entry if isinstance(entry, list) else [entry]:
+                if not isinstance(source, dict):
+                    raise InputError(f"line {line}: '<<' merges 'key: value' pairs, as in '<<: *anchor'")
+                mapping |= {name: merged for name, merged in source.items() if name not in mapping}
+        else:
+            own.add(key.value)
+            mapping[key.value] = entry
     return mapping

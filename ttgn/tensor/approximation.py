@@ -133,15 +133,17 @@ def guarded_product(first: Train, second: Train) -> Train:
 
 def rounded_product(first: Train, second: Train, tolerance: float) -> Train:
     """The entrywise product. If its rank is far below the product of the ranks, that is never formed."""
-    full = max(a * b for a, b in zip(first.ranks, second.ranks))
-    width = 3 * max(*first.ranks, *second.ranks) // 2 + OVERSAMPLING
-    while 2 * width < full and (tolerance > ROUNDOFF or full > EXACT_PRODUCT_RANK):
+    full = np.multiply(first.ranks, second.ranks)
+    widths = np.minimum(full, 5 * np.maximum(first.ranks, second.ranks) // 2 + OVERSAMPLING)
+    sizes = np.array([core.shape[1] for core in first.cores])
+    while 2 * widths.max() < full.max() and (tolerance > ROUNDOFF or full.max() > EXACT_PRODUCT_RANK):
         # A sketch holds three arrays of this size at once.
-        _require_room(first, second, 3 * width * full * max(core.shape[1] for core in first.cores))
-        train = rounded(_sketched_product(first, second, width), tolerance)
-        if max(train.ranks) + OVERSAMPLING <= width:
+        _require_room(first, second, 3 * max(*(widths[:-1] * sizes * full[1:]), *(full[:-1] * sizes * widths[1:])))
+        train = rounded(_sketched_product(first, second, widths), tolerance)
+        is_narrow = (np.add(train.ranks, OVERSAMPLING) > widths) & (widths < full)
+        if not is_narrow.any():
             return train
-        width *= 2
+        widths = np.where(is_narrow, np.minimum(full, 2 * widths), widths)
     return rounded(guarded_product(first, second), tolerance)
 
 
@@ -153,12 +155,11 @@ def _require_room(first: Train, second: Train, entries: int) -> None:
         )
 
 
-def _sketched_product(first: Train, second: Train, width: int) -> Train:
-    """Each bond is projected on its range, which a random train of that width reveals."""
+def _sketched_product(first: Train, second: Train, widths: np.ndarray) -> Train:
+    """Each bond is projected on its range, which a random train of those ranks reveals."""
     rng, sketches = np.random.default_rng(0), [np.ones((1, 1, 1))]
-    for a, b in zip(first.cores[:0:-1], second.cores[:0:-1]):
-        pushed = _through(sketches[-1], a.T, b.T)
-        pushed = pushed.reshape(-1, len(a) * len(b))
+    for a, b, width in zip(first.cores[:0:-1], second.cores[:0:-1], widths[-2::-1]):
+        pushed = _through(sketches[-1], a.T, b.T).reshape(-1, len(a) * len(b))
         sketches.append(split_norm(rng.standard_normal((width, len(pushed))) @ pushed)[0].reshape(width, len(a), -1))
     carried, cores, log_scale = np.ones((1, 1, 1)), [], first.log_scale + second.log_scale
     for a, b, sketch in zip(first.cores, second.cores, reversed(sketches)):

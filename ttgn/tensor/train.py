@@ -53,7 +53,12 @@ class Train:
         """The entries at an integer array of shape (sample, axis)."""
         rows = np.ones((len(indices), 1))
         for core, index in zip(self.balanced(), indices.T):
-            rows = np.einsum("ka,akb->kb", rows, core[:, index])
+            if core.size < len(index) * core.shape[1]:
+                rows = np.einsum("ka,akb->kb", rows, core[:, index])
+                continue
+            before, rows = rows, np.empty((len(index), core.shape[2]))
+            for node in np.unique(index):  # A copy of a large matrix for each sample would fill the memory.
+                rows[index == node] = before[index == node] @ core[:, node]
         return rows[:, 0]
 
 
