@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+import ttgn
 from ttgn.problem.definition import read_problem
 
 # The law of the parameter, or of its logarithm.
@@ -44,3 +45,18 @@ def test_rule_quantiles_and_density(entry, law):
     nodes, weights = axis.midpoints(4000)
     assert weights @ variable(nodes) == pytest.approx(law.mean(), rel=1e-3)
     assert list(axis.physical(np.array([-1.0, 1.0]))) == [axis.lower, axis.upper]
+
+
+def test_a_solution_over_logarithmic_parameters_is_evaluated_in_their_own_units():
+    import jax
+
+    parameters = {"a": LAWS[2][0], "b": LAWS[3][0]}
+    problem = {"space": {"x": [-1, 1]}, "parameters": parameters, "equation": "u = x*log(a) + log(b)**2"}
+    solution = ttgn.solve(problem, tol=1e-9)
+    points = np.array([[-0.3, 0.02, 2.0], [0.8, 0.7, 5.0]])
+    x, a, b = points.T
+    for evaluate in (solution, jax.jit(solution)):
+        np.testing.assert_allclose(evaluate(points), x * np.log(a) + np.log(b) ** 2, atol=1e-5)
+    np.testing.assert_allclose(
+        solution.at_points(x[:, None])(points[0, 1:]), x * np.log(a[0]) + np.log(b[0]) ** 2, atol=1e-7
+    )

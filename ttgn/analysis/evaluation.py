@@ -67,7 +67,7 @@ def _pieces(features: Features) -> tuple[tuple[float, ...], tuple[int, ...]]:
 class Factor(NamedTuple):
     """The core of one axis, on some slabs."""
 
-    interval: Float[Array, "2 slab"]  # Centre and half width.
+    interval: Float[Array, "3 slab"]  # The axis's scale, and whether that is logarithmic.
     frame: Frame  # With the slab as a last axis.
     hidden: Hidden
     inner_knots: Float[Array, "slab knot"]  # Padded with infinity.
@@ -87,7 +87,7 @@ def _factor(patches: Sequence[Patch], index: int, mirrored: bool) -> tuple[Featu
         heads += np.split(head, np.cumsum(np.add(own[:-1], 1))) if len(own) > 1 else [head]
     most = max(map(len, knots))
     return None if degrees[0] else cores[0].features, Factor(
-        np.array([[patch.axes[index].centre, patch.axes[index].half_width] for patch in patches]).T,
+        np.array([[*patch.axes[index].scale, patch.axes[index].is_logarithmic] for patch in patches]).T,
         Frame(*(np.array(part).T for part in zip(*(core.frame for core in cores)))),
         cores[0].hidden,
         np.array([[*own[1:-1], *[np.inf] * (most - len(own))] for own in knots]),
@@ -100,7 +100,9 @@ def _factor(patches: Sequence[Patch], index: int, mirrored: bool) -> tuple[Featu
 def _times_core(rows: Array, network: Features | None, core: Factor, column: Array, slab: Array, order: int) -> Array:
     xp, (pieces, count, left, right) = namespace(rows, column), core.head.shape
     slab = slab if len(core.first_piece) > 1 else 0
-    centre, half_width = core.interval[:, slab]
+    centre, half_width, is_logarithmic = core.interval[:, slab]
+    if xp is not np or is_logarithmic.any():
+        column = xp.where(is_logarithmic > 0, xp.log(xp.where(is_logarithmic > 0, column, 1.0)), column)
     position, frame = (column - centre) / half_width, Frame(*(part[:, slab] for part in core.frame))
     piece = 0
     if pieces > 1:

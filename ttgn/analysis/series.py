@@ -6,7 +6,7 @@ NumPy spends such a call on overheads. Here one call tabulates all axes, and a c
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial import chebyshev
 from scipy import special
 
@@ -24,12 +24,15 @@ class Series:
 
     centres: Float[np.ndarray, " parameter"]
     half_widths: Float[np.ndarray, " parameter"]
+    is_logarithmic: Bool[np.ndarray, " parameter"]
     owners: Int[np.ndarray, " term"]
     degrees: Int[np.ndarray, "term 1"]
     cores: list[tuple[slice, Float[np.ndarray, "degree*left right"], tuple[int, int]]]
 
     def __call__(self, parameters: Float[np.ndarray, "vector parameter"]) -> Float[np.ndarray, "vector rank"]:
-        position = (parameters - self.centres) / self.half_widths
+        position = (
+            np.log(parameters, out=parameters.astype(float), where=self.is_logarithmic) - self.centres
+        ) / self.half_widths
         table = special.eval_chebyt(self.degrees, position.T[self.owners])
         if len(parameters) == 1:
             values, column = table[:, 0], np.ones(1)
@@ -53,8 +56,9 @@ def expand(patch: Patch, split: int) -> Series | None:
         cores.append((rows, terms.reshape(-1, terms.shape[2]), (len(terms), terms.shape[1])))
         owners += [index - split] * len(terms)
         degrees += range(len(terms))
-    centres, half_widths = np.array([[axis.centre, axis.half_width] for axis in patch.axes[split:]]).reshape(-1, 2).T
-    return Series(centres, half_widths, np.array(owners, int), np.array(degrees, int)[:, None], cores)
+    centres, half_widths = np.array([axis.scale for axis in patch.axes[split:]]).reshape(-1, 2).T
+    is_logarithmic = np.array([axis.is_logarithmic for axis in patch.axes[split:]], bool)
+    return Series(centres, half_widths, is_logarithmic, np.array(owners, int), np.array(degrees, int)[:, None], cores)
 
 
 def _coefficients(patch: Patch, index: int) -> Float[np.ndarray, "degree left right"] | None:

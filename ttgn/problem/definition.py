@@ -230,7 +230,7 @@ class _Reading:
         return parts
 
     def _read_quantities(self) -> dict[str, Expression]:
-        quantities = {}
+        quantities: dict[str, Expression] = {}
         for name, formula in section(self.definition, "quantities").items():
             with located(f"quantities.{name}"):
                 parts, text = _read_quantity(formula, self.scope, len(self.components)), clean(str(name))

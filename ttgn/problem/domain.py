@@ -41,12 +41,17 @@ class Axis:
 
     @property
     def centre(self) -> float:
-        """The middle of the range. With `half_width` it gives the reference coordinate, unless that is logarithmic."""
         return (self.lower + self.upper) / 2
 
     @property
     def half_width(self) -> float:
         return (self.upper - self.lower) / 2
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """The centre and the half width of what the reference coordinate is linear in."""
+        lower, upper = map(math.log if self.is_logarithmic else float, (self.lower, self.upper))
+        return (lower + upper) / 2, (upper - lower) / 2
 
     def end(self, side: int) -> float:
         return self.lower if side == LOWER else self.upper
@@ -62,10 +67,8 @@ class Axis:
         return (self.lower * (1 - reference) + self.upper * (1 + reference)) / 2
 
     def reference(self, physical: Any) -> Any:
-        if self.is_logarithmic:
-            lower, upper = math.log(self.lower), math.log(self.upper)
-            return (2 * namespace(physical).log(physical) - lower - upper) / (upper - lower)
-        return (physical - self.centre) / self.half_width
+        centre, half_width = self.scale
+        return ((namespace(physical).log(physical) if self.is_logarithmic else physical) - centre) / half_width
 
     def density(self, reference: Any) -> Any:
         """Of the reference coordinate, up to a constant."""
@@ -93,7 +96,10 @@ class Axis:
         """All but the name, as in "in [0, 1] (parameter, uniform)"."""
         match self.law:
             case Normal(cut):
-                law = f"normal, cut at {cut:g} deviations"
+                centre, half_width = self.scale
+                mean = round(centre / half_width, 12) * half_width + 0.0  # Roundoff would show as a mean of 1e-17.
+                first, second = ("mu", "sigma") if self.is_logarithmic else ("mean", "std")
+                law = f"normal with {first} {mean:g} and {second} {half_width / cut:g}, cut at {cut:g} deviations"
             case Beta(alpha, beta):
                 law = f"beta with alpha {alpha:g} and beta {beta:g}"
             case Triangular(mode):

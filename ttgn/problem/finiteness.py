@@ -151,7 +151,7 @@ class _Check:
         return bool(sizes[2:].max() <= BOUNDED_GROWTH * sizes[:2].max() < np.inf)
 
 
-def _select(points: _Points, which: np.ndarray | int) -> _Points:
+def _select(points: _Points, which: np.ndarray | np.integer | int) -> _Points:
     return {axis: positions[which] for axis, positions in points.items()}
 
 

@@ -130,8 +130,8 @@ class _Reader:
                 return member(name, visit(node.value), as_integer(visit(node.slice)))
             case ast.List(elts=components) if len(components) == len(self.operators.space):
                 return SpaceVector(as_scalar(visit(component)) for component in components)
-            case ast.Constant(value=complex() as value):
-                return scalars.pair(ex.ZERO, ex.number(value.imag))
+            case ast.Constant(value=complex() as imaginary):
+                return scalars.pair(ex.ZERO, ex.number(imaginary.imag))
             case ast.IfExp():
                 return self.conditional(node, visit)
             case ast.Compare(ops=relations) if all(type(relation) in _RELATIONS for relation in relations):

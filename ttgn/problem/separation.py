@@ -136,7 +136,8 @@ class _Separator:
                 return self.terms(ex.expanded(part))
             case "power" | "call" if operands[0].kind == "where":
                 condition, *branches = operands[0].operands
-                return self.terms(ex.where(condition, *(ex.rebuilt(part, [branch]) for branch in branches)))
+                chosen, other = (ex.rebuilt(part, [branch]) for branch in branches)
+                return self.terms(ex.where(condition, chosen, other))
             case "power":
                 return self._power(operands[0], part.value)
             case "call":

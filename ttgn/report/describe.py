@@ -1,6 +1,5 @@
 """`ttgn check`: a problem as ttgn understands it, and how it would be solved."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +10,6 @@ from ttgn.errors import located
 from ttgn.problem.conditions import place_name
 from ttgn.problem.definition import Problem, read_problem
 from ttgn.problem.domain import LOWER, UPPER, Axis
-from ttgn.problem.laws import Beta
 from ttgn.problem.posedness import warnings_about
 from ttgn.report.tables import aligned
 from ttgn.run.config import RunConfig
@@ -54,25 +52,8 @@ def _given_for(problem: Problem, formulas: Sequence[object]) -> list[str]:
 
 
 def _axes(axes: Sequence[Axis]) -> list[str]:
-    lines = []
-    for like, group in groupby(axes, lambda axis: replace(axis, name="")):
-        kind = f"parameter, {_distribution(like)}" if like.kind == "parameter" else like.kind
-        lines.append(f"{_listed([axis.name for axis in group])} in [{like.lower:g}, {like.upper:g}] ({kind})")
-    return lines
-
-
-def _distribution(axis: Axis) -> str:
-    if isinstance(axis.shape, Beta):
-        return f"beta with alpha {axis.shape.alpha:g} and beta {axis.shape.beta:g}"
-    if axis.shape is not None:
-        return f"triangular with mode {axis.centre + axis.half_width * axis.shape.mode:g}"
-    if axis.cut is None:
-        return "loguniform" if axis.is_logarithmic else "uniform"
-    lower, upper = map(math.log if axis.is_logarithmic else float, (axis.lower, axis.upper))
-    law = "lognormal with mu {:g} and sigma {:g}" if axis.is_logarithmic else "normal with mean {:g} and std {:g}"
-    # Rounding would show as a mean of 1e-17.
-    mean = round((lower + upper) / (upper - lower), 12) * (upper - lower) / 2 + 0.0
-    return law.format(mean, (upper - lower) / 2 / axis.cut) + f", cut at {axis.cut:g} deviations"
+    groups = groupby(axes, lambda axis: replace(axis, name=""))
+    return [f"{_listed([axis.name for axis in group])} {like.describe()}" for like, group in groups]
 
 
 def _conditions(problem: Problem) -> list[str]:

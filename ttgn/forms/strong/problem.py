@@ -91,7 +91,7 @@ def strong_problem(problem: Problem) -> StrongProblem:
         with located("equation"):
             equation = relation(ex.expanded(problem.equations[0]))
             require_finite(equation.values(), problem.axes, closed=True)
-        conditions, checked = [], set()
+        conditions, checked = [], set[Expression]()
         for given in problem.conditions:
             with located(f"the condition '{given.text}' ({place_name(given.place, problem.axes)})"):
                 conditions.append(_on_face(given, problem.axes, relation_of, jumps_of))
