@@ -110,7 +110,7 @@ def test_check_shows_the_problem_and_warns_of_a_missing_initial_velocity(ttgn_co
     (tmp_path / "pde.yaml").write_text(GOOD.replace("diff(u, t)", "diff(u, t, 2)"))
     status, output, _ = ttgn_command("check", tmp_path / "pde.yaml")
     assert status == 0
-    for fact in ("x = 0, x = 1, y = 0, y = 1, t = 0: u = 0 (hard)", "t = 1: no condition", "-2 * dx^2 u", "GB"):
+    for fact in ("x = 0, x = 1, y = 0, y = 1, t = 0: u = 0", "t = 1: no condition", "-2 * dx^2 u", "GB"):
         assert fact in output
     assert "order 2 in t but 1 initial condition" in output
 

@@ -63,6 +63,7 @@ def test_a_kill_loses_only_the_running_slab(march):
     with pytest.raises(SystemExit):
         ttgn.solve(*march.keys, folder="run")
     assert summary()["status"] == "interrupted" and ttgn.load("run")([2.5]) == pytest.approx(2.5)
+    assert ttgn.load("run").summary["reached"] == 3
     moments = []
     march.hook = moments.append
     assert ttgn.solve(*march.keys, folder="run")([3.5]) == pytest.approx(3.5)

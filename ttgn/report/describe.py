@@ -6,7 +6,9 @@ from dataclasses import replace
 from itertools import groupby
 
 from ttgn.adapt.choice import choose_method
-from ttgn.errors import located
+from ttgn.errors import Unsupported, located
+from ttgn.forms.strong.problem import strong_problem
+from ttgn.forms.strong.relation import Monomial
 from ttgn.problem.conditions import place_name
 from ttgn.problem.definition import Problem, read_problem
 from ttgn.problem.domain import LOWER, UPPER, Axis
@@ -14,6 +16,8 @@ from ttgn.problem.posedness import warnings_about
 from ttgn.report.tables import aligned
 from ttgn.run.config import RunConfig
 from ttgn.run.runtime import numerics
+
+MAX_TERMS_LISTED = 12
 
 
 def describe_problem(config: RunConfig) -> str:
@@ -26,7 +30,7 @@ def describe_problem(config: RunConfig) -> str:
         "axes": _axes(problem.axes),
         "unknowns": [", ".join(problem.unknowns)],
         "eigenvalue": [f"{eigenvalue.name}, the lowest {eigenvalue.count}"] if eigenvalue else [],
-        "equation": list(dict.fromkeys(problem.equation_texts)),
+        "equation": [*dict.fromkeys(problem.equation_texts), *_terms(problem)],
         "conditions": _conditions(problem),
         "guess": _given_for(problem, problem.guess),
         "quantities": [", ".join(problem.quantities)] if problem.quantities else [],
@@ -54,6 +58,33 @@ def _given_for(problem: Problem, formulas: Sequence[object]) -> list[str]:
 def _axes(axes: Sequence[Axis]) -> list[str]:
     groups = groupby(axes, lambda axis: replace(axis, name=""))
     return [f"{_listed([axis.name for axis in group])} {like.describe()}" for like, group in groups]
+
+
+def _terms(given: Problem) -> list[str]:
+    """For one equation that is a polynomial in the derivatives of one unknown."""
+    try:
+        problem = strong_problem(given)
+    except Unsupported:
+        return []
+    u = problem.unknown
+
+    def name(monomial: Monomial) -> str:
+        factors = [
+            "".join(f"d{problem.axes[s].name}" + (f"^{k}" if k > 1 else "") + " " for s, k in d) + u for d in monomial
+        ]
+        return " * ".join(factors if len(factors) == 1 else [f"({f})" if f != u else f for f in factors]) or "1"
+
+    lines = []
+    for monomial, coefficient in problem.equation.items():
+        depends = _listed([problem.axes[axis].name for axis in sorted(coefficient.axes)])
+        factor = f"{coefficient.value:+g}" if coefficient.kind == "number" else f"+f({depends})"
+        lines.append(f"  {factor}" + (f" * {name(monomial)}" if monomial else ""))
+    more = [f"  ... ({len(lines)} terms in all)"] if len(lines) > MAX_TERMS_LISTED else []
+    return [
+        f"read as {'linear' if problem.is_linear else 'nonlinear'}, with these terms summing to zero:",
+        *lines[:MAX_TERMS_LISTED],
+        *more,
+    ]
 
 
 def _conditions(problem: Problem) -> list[str]:

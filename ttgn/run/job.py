@@ -61,9 +61,13 @@ def open_run(folder: RunFolder) -> Solution:
     checkpoint = read_checkpoint(folder)
     config = from_stored(checkpoint.config)
     problem, _ = read_problem(config.definition)
+    if checkpoint.answer:
+        return Solution(problem, checkpoint.answer, summary, folder.path)
     with numerics():
-        answer = checkpoint.answer or choose_method(problem, config)[0].outcome(checkpoint.state.work, False).answer
-    return Solution(problem, answer, summary, folder.path)
+        outcome = choose_method(problem, config)[0].outcome(checkpoint.state.work, measured=False)
+    # After a kill the checkpoint may be ahead of the summary.
+    summary |= {"steps": checkpoint.state.step, "slabs": len(outcome.answer.slabs), "reached": outcome.reached}
+    return Solution(problem, outcome.answer, summary, folder.path)
 
 
 def _has_ended(folder: RunFolder) -> bool:

@@ -66,13 +66,18 @@ class Sitting:
 
     def _prepare(self, folder: RunFolder) -> None:
         folder.write_config(self._stored_config)
-        left_by_a_kill = Verdict(self._so_far(), Status.INTERRUPTED, "the run has not ended")
-        write_json(folder.summary, self._summary(left_by_a_kill, UNMEASURED))
+        self._note_unfinished(folder)
         folder.rewind_history(-1 if self.is_new else self.state.step)
         if self.is_new:
             glance = self.method.glance(self.state.work)
             self._record(glance, self._current_errors(glance))
-        self._save()
+        if self.writer:
+            self.writer.save(self._checkpoint())
+
+    def _note_unfinished(self, folder: RunFolder) -> None:
+        """The summary that a kill leaves behind."""
+        verdict = Verdict(self._so_far(), Status.INTERRUPTED, "the run has not ended")
+        write_json(folder.summary, self._summary(verdict, UNMEASURED))
 
     def _train(self, signals: DeferredSignals) -> str | None:
         """Why training failed, if it did. `state` is then the last good one."""
@@ -151,8 +156,9 @@ class Sitting:
         return Checkpoint(self._stored_config, self.state, self.clock.train, self.clock.compile)
 
     def _save(self) -> None:
-        if self.writer:
+        if self.folder and self.writer:
             self.writer.save(self._checkpoint())
+            self._note_unfinished(self.folder)
         self._saved_at = time.perf_counter()
 
 

@@ -58,6 +58,7 @@ def computing_on(backend: str) -> Iterator[None]:
             jax = load_jax()
             settings.enter_context(jax.enable_x64(True))
             settings.enter_context(jax.numpy_rank_promotion("allow"))
+            settings.enter_context(jax.numpy_dtype_promotion("standard"))
         yield
 
 
