@@ -1,7 +1,10 @@
 """Bad input gives one message with its cause, exit status 2, and no compilation."""
 
+from types import SimpleNamespace
+
 import pytest
 
+from ttgn.report import describe
 from ttgn.tensor.compiled import compile_seconds
 
 GOOD = """\
@@ -40,6 +43,11 @@ def refusal(ttgn_command, tmp_path, monkeypatch):
         ("rnak=2", "did you mean 'rank'"),
         ("+optimizer.solvr=dense", "did you mean 'solver'"),
         ("optimizer.solver=qr", "reduced, dense"),
+        ("error_tol=0", "error_tol is a relative error"),
+        ("slabs=[2]", "slabs must be a whole number from 1"),
+        ("form=mixed", "auto, strong, weak"),
+        ("backend=torch", "auto, jax, numpy"),
+        ("problem_file=", "name a file"),
         ("steps=0", "steps must be"),
         ("seed=one", "seed must be a whole number"),
         ("tol=-1", "tol is a relative residual"),
@@ -108,10 +116,11 @@ def test_bad_problem_files(refusal, tmp_path, old, new, cause):
 
 def test_check_shows_the_problem_and_warns_of_a_missing_initial_velocity(ttgn_command, tmp_path):
     (tmp_path / "pde.yaml").write_text(GOOD.replace("diff(u, t)", "diff(u, t, 2)"))
-    status, output, _ = ttgn_command("check", tmp_path / "pde.yaml")
+    status, output, _ = ttgn_command("check", tmp_path / "pde.yaml", "form=strong")
     assert status == 0
     for fact in ("x = 0, x = 1, y = 0, y = 1, t = 0: u = 0", "t = 1: no condition", "-2 * dx^2 u", "GB"):
         assert fact in output
+    assert "hard faces x = 0, x = 1, y = 0, y = 1, t = 0" in " ".join(output.split())
     assert "order 2 in t but 1 initial condition" in output
 
 
@@ -130,3 +139,26 @@ def test_a_file_means_the_same_however_it_was_saved(ttgn_command, tmp_path, cont
     (tmp_path / "clean.yaml").write_text(GOOD)
     (tmp_path / "saved.yaml").write_bytes(content)
     assert ttgn_command("check", tmp_path / "saved.yaml") == ttgn_command("check", tmp_path / "clean.yaml")
+
+
+def test_check_names_each_distribution_and_the_parts_of_faces(ttgn_command, tmp_path, monkeypatch):
+    monkeypatch.setattr(describe, "choose_method", lambda *_: (SimpleNamespace(describe=lambda: {"form": ["any"]}), []))
+    (tmp_path / "pde.yaml").write_text(
+        """\
+space: {x: [0, 1], y: [0, 1]}
+periodic: [y]
+parameters:
+  a: {distribution: loguniform, range: [0.01, 1]}
+  b: {distribution: lognormal, mu: 0, sigma: 0.3, cut: 4}
+  c: {distribution: beta, alpha: 2, beta: 5, range: [0, 1]}
+  d: {distribution: triangular, mode: 2, range: [1, 4]}
+  e: {distribution: normal, mean: 3, std: 0.5, cut: 3}
+equation: ["-laplace(p) = q", "-laplace(q) = a + b + c + d + e"]
+conditions:
+  - {where: x = 0 and y < 0.5, holds: p = 1}
+"""
+    )
+    status, output, _ = ttgn_command("check", tmp_path / "pde.yaml")
+    facts = "loguniform; lognormal with mu 0 and sigma 0.3; alpha 2 and beta 5; triangular with mode 2); "
+    facts += "mean 3 and std 0.5; p, q; part of x = 0: p = 1; y = 0, y = 1: periodic; x = 1: no condition; any"
+    assert status == 0 and [fact for fact in facts.split("; ") if fact not in output] == []

@@ -13,7 +13,7 @@ from ttgn.problem.conditions import place_name
 from ttgn.problem.definition import Problem, read_problem
 from ttgn.problem.domain import LOWER, UPPER, Axis
 from ttgn.problem.posedness import warnings_about
-from ttgn.report.tables import aligned
+from ttgn.report.tables import aligned, shortened
 from ttgn.run.config import RunConfig
 from ttgn.run.runtime import numerics
 
@@ -46,18 +46,14 @@ def describe_problem(config: RunConfig) -> str:
     )
 
 
-def _listed(items: Sequence[str]) -> str:
-    return ", ".join(items) if len(items) <= 6 else f"{items[0]}, {items[1]}, ..., {items[-1]} ({len(items)} in all)"
-
-
 def _given_for(problem: Problem, formulas: Sequence[object]) -> list[str]:
     names = [name for name, formula in zip(problem.unknowns, formulas) if formula is not None]
-    return [f"given for {_listed(names)}"] if names else []
+    return [f"given for {shortened(names)}"] if names else []
 
 
 def _axes(axes: Sequence[Axis]) -> list[str]:
     groups = groupby(axes, lambda axis: replace(axis, name=""))
-    return [f"{_listed([axis.name for axis in group])} {like.describe()}" for like, group in groups]
+    return [f"{shortened([axis.name for axis in group])} {like.describe()}" for like, group in groups]
 
 
 def _terms(given: Problem) -> list[str]:
@@ -76,7 +72,7 @@ def _terms(given: Problem) -> list[str]:
 
     lines = []
     for monomial, coefficient in problem.equation.items():
-        depends = _listed([problem.axes[axis].name for axis in sorted(coefficient.axes)])
+        depends = shortened([problem.axes[axis].name for axis in sorted(coefficient.axes)])
         factor = f"{coefficient.value:+g}" if coefficient.kind == "number" else f"+f({depends})"
         lines.append(f"  {factor}" + (f" * {name(monomial)}" if monomial else ""))
     more = [f"  ... ({len(lines)} terms in all)"] if len(lines) > MAX_TERMS_LISTED else []
@@ -99,4 +95,4 @@ def _conditions(problem: Problem) -> list[str]:
                 places["periodic" if index in problem.periodic else "no condition"][place_name(face, problem.axes)] = (
                     None
                 )
-    return [f"{_listed(list(faces))}: {text}" for text, faces in places.items()]
+    return [f"{shortened(list(faces))}: {text}" for text, faces in places.items()]

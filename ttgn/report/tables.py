@@ -25,6 +25,10 @@ def markdown(rows: Sequence[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
+def shortened(items: Sequence[str]) -> str:
+    return ", ".join(items) if len(items) <= 6 else f"{items[0]}, {items[1]}, ..., {items[-1]} ({len(items)} in all)"
+
+
 def run_lengths(values: Sequence[Any]) -> str:
     """A long list with its repeats folded, as in "2 (×24), 1"."""
     runs = [(value, len(list(group))) for value, group in groupby(values)]

@@ -70,7 +70,7 @@ def folder_name(overrides: str) -> str:
     safe = re.sub(r"[^\w=,.+\-\[\]]", "_", overrides)
     if safe == overrides and 0 < len(safe) <= 150:
         return safe
-    return f"{safe[-140:] or 'defaults'}~{hashlib.sha256(overrides.encode()).hexdigest()[:8]}"
+    return f"{safe[-140:] or 'defaults'}~{hashlib.sha256(overrides.encode(errors='surrogateescape')).hexdigest()[:8]}"
 
 
 def _label(problem_file: str | None, name: str) -> str:

@@ -105,6 +105,8 @@ def from_keys(values: dict[str, Any], definition: Mapping[str, Any] | None = Non
     """From the keys of conf/, in which null leaves the choice to the problem."""
     values["preset"] = "paper" if values.pop("paper", None) else "none"
     options, suggested = values.pop("options"), values["problem"].pop("suggested", {})
+    if values["problem_file"] == "":
+        raise InputError("problem_file is empty; name a file, as in problem_file=my_pde.yaml")
     if definition is not None or values["problem_file"] is not None:
         values["problem_file"], suggested = str(values["problem_file"] or "problem"), {"rank": "auto"}
         with located(values["problem_file"]):

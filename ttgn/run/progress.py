@@ -44,7 +44,7 @@ class ProgressBar:
 
     def _facts(self, state: State, glance: Glance, error: float | None) -> list[str]:
         """The most telling first, since a narrow terminal cuts the line."""
-        estimate = state.estimate and state.estimate.error
+        estimate = state.estimate.error if state.estimate else None
         facts = [glance.phase, f"estimate {'unknown' if estimate is None else scientific(estimate)}"]
         if glance.reached is not None and self._time_axis:
             facts.insert(1, f"{self._time_axis.name} = {glance.reached:.4g} of {self._time_axis.upper:g}")

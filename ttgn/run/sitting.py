@@ -46,7 +46,7 @@ class Sitting:
         self.time_axis = next((axis for axis in self.problem.axes if axis.kind == "time"), None)
         with located(config.source):
             self.meter = None if self.exact is None else ErrorMeter(self.problem.axes, self.exact, config.error_points)
-        self.writer = folder and CheckpointWriter(folder)
+        self.writer = CheckpointWriter(folder) if folder else None
         self._stored_config, self._saved_at = config.as_dict(), time.perf_counter()
 
     def run(self) -> Solution:
@@ -123,7 +123,7 @@ class Sitting:
         if folder:
             write_model(folder.model, answer, self._stored_config)
             write_json(folder.summary, summary)
-        solution = Solution(self.problem, answer, summary, folder and folder.path)
+        solution = Solution(self.problem, answer, summary, folder.path if folder else None)
         if folder and self.config.plots and verdict.status != Status.INTERRUPTED:
             draw_pictures(folder, solution, self.exact, self.config)
         return solution

@@ -44,7 +44,7 @@ def write_archive(file: IO[bytes], kind: str, header: dict[str, Any], arrays: Ar
 
 def read_archive(file: IO[bytes], kind: str) -> Archive:
     with np.lib.npyio.NpzFile(file, allow_pickle=False) as members:
-        version = members["format_version"].item() if "format_version" in members else None
+        version: Any = members["format_version"].item() if "format_version" in members else None
         require_known_format(version)
         header = json.loads(members["header"].tobytes())
         if header["kind"] != kind:

@@ -74,7 +74,7 @@ class _Packer:
         return self._seen[id(value)]
 
     def _node(self, value: Any) -> tuple[str, Any]:
-        kind = type(value)
+        kind: Any = type(value)
         if (address := self.elsewhere(value)) is not None:
             return "elsewhere", address
         if kind in (tuple, list):
@@ -88,7 +88,7 @@ class _Packer:
         name = name_of(kind)
         if isinstance(value, Enum):
             return name, self.reference(value.value)
-        keys = kind._fields if issubclass(kind, tuple) else [entry.name for entry in dataclasses.fields(kind)]  # type: ignore[attr-defined]
+        keys = kind._fields if issubclass(kind, tuple) else [entry.name for entry in dataclasses.fields(kind)]
         return name, {key: self.reference(getattr(value, key)) for key in keys}
 
     def _array(self, array: np.ndarray) -> tuple[str, int, tuple[int, ...], list[int]]:

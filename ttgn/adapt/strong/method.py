@@ -47,11 +47,13 @@ class StrongMethod:
         self._stage: Stage | None = None
 
     def describe(self) -> dict[str, list[str]]:
-        from ttgn.report.tables import run_lengths, scientific
+        from ttgn.report.tables import run_lengths, scientific, shortened
 
         stage, shape, needs = self._first
         term, error = stage.residual.linearised(), stage.residual.fields.approximation_error
+        hard = [self.problem.place(condition) for condition in self.problem.conditions if condition.is_hard]
         return {
+            "hard faces": [shortened(hard) or "none"],
             "operator ranks": [
                 run_lengths(term.operator.ranks[1:-1]) + ("" if self.problem.is_linear else " (linear part)")
             ],
