@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+import ttgn
 from ttgn.analysis.solution import Solution
 from ttgn.model.answer import Answer, Slab
 from ttgn.model.features import Frame, cutoff_polynomial
@@ -17,9 +18,10 @@ PLAIN = Frame(np.array([0.0, 1.0]), cutoff_polynomial(False, False))
 CONVERGED = {"status": "converged", "error_estimate": 1e-9}
 
 
-def problem_of(definition):
-    """Where the equation does not matter, u = 0 stands in."""
-    return read_problem({"equation": "u = 0"} | definition)[0]
+def problem_of(definition, unknowns=("u",)):
+    """Where the equations do not matter, u = 0 and the like stand in."""
+    stand_in = {"unknowns": list(unknowns), "equation": [f"{name} = 0" for name in unknowns]}
+    return read_problem(definition if "equation" in definition else stand_in | definition)[0]
 
 
 def interpolant(axes, function, features):
@@ -45,7 +47,7 @@ def interpolant(axes, function, features):
 
 def built(definition, functions, joints=None, degree=14, summary=CONVERGED, eigenvalues=(), knots=None):
     """Splines in space and time, on other knots in each slab between the `joints`, and polynomials in parameters."""
-    problem, rng, slabs = problem_of(definition), np.random.default_rng(0), []
+    problem, rng, slabs = problem_of(definition, functions), np.random.default_rng(0), []
     for span in [None] if joints is None else itertools.pairwise(joints):
         axes, features = Slab((), span).axes(problem.axes), []
         for axis in axes:
@@ -54,6 +56,13 @@ def built(definition, functions, joints=None, degree=14, summary=CONVERGED, eige
             features.append(Legendre(degree + 1) if axis.kind == "parameter" else Spline((-1.0, *inner, 1.0), degrees))
         slabs.append(Slab(tuple(interpolant(axes, function, features) for function in functions.values()), span))
     return Solution(problem, Answer(tuple(functions), tuple(slabs), tuple(eigenvalues)), summary, None)
+
+
+def stored(folder, definition, functions, monkeypatch, **keys):
+    """A folder that the commands take for a run with this solution."""
+    solution = built(definition, functions, **keys)
+    monkeypatch.setattr(ttgn, "load", lambda _: solution)
+    return folder
 
 
 def random_model(features, ranks, seed=0):

@@ -12,7 +12,7 @@ from ttgn.errors import InputError
 from ttgn.problem.domain import Axis
 from ttgn.tensor.backend import JAX, Array, computing_on, load_jax
 
-# Points may overshoot a face by this share of the half width, as rounding makes them.
+# Rounded points may overshoot a face by this share of the half width, or of the end on a logarithmic axis.
 FACE_SLACK = 1e-6
 # Arrays of points are evaluated in pieces of at most this many, to bound the memory.
 PIECE = 4096
@@ -28,8 +28,10 @@ class Box:
         self._time = next((index for index, axis in enumerate(axes) if axis.kind == "time"), None)
         ends = [covered if covered and axis.kind == "time" else (axis.lower, axis.upper) for axis in axes]
         self.bounds: Float[np.ndarray, "axis 2"] = np.array(ends, float).reshape(-1, 2)
-        slack = FACE_SLACK * np.diff(self.bounds)[:, 0] / 2
-        self._lower, self._upper = self.bounds[:, 0] - slack, self.bounds[:, 1] + slack
+        logs = np.array([axis.is_logarithmic for axis in axes], bool)[:, None]
+        self._lower, self._upper = (
+            self.bounds + FACE_SLACK * np.where(logs, self.bounds, np.diff(self.bounds) / 2) * [-1, 1]
+        ).T
 
     def require_inside(
         self, points: Float[np.ndarray, "point axis"], label: Callable[[int], str] = "row {}: ".format
@@ -44,6 +46,10 @@ class Box:
             lower, upper = self.bounds[column]
             fault = f"was not reached: the run ended early, and has a solution only on [{lower:.9g}, {upper:.9g}]"
         raise InputError(f"{label(row)}{axis.name} = {value:g} {fault}")
+
+    def line(self, index: int, count: int) -> Float[np.ndarray, " node"]:
+        """Evenly spaced coordinates, from end to end."""
+        return np.linspace(self.bounds[index, 0], self.bounds[index, 1], count)
 
     def require_on_axis(self, index: int, values: Any) -> None:
         Box([self.axes[index]], self.covered).require_inside(np.reshape(values, (-1, 1)), lambda _: "")

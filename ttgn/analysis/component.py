@@ -15,6 +15,9 @@ from ttgn.tensor import train as tt
 from ttgn.tensor.backend import Array, namespace
 from ttgn.tensor.train import Train
 
+# Tabulating an axis at a point takes as long as this many operations in a matrix product.
+AXIS_COST = 2000
+
 
 class Component:
     """Axes before `split` are space and time, and the rest are parameters."""
@@ -53,41 +56,39 @@ class Component:
         columns = self._trailing(xp.tile(parameters, (len(slabs), 1)), np.repeat(slabs, len(parameters)))
         return columns.reshape(len(slabs), len(parameters), self._trailing.rank)
 
-    def pieces_of(self, lines: Sequence[np.ndarray]) -> list[tuple[Patch, np.ndarray, list[np.ndarray]]]:
-        """A tensor grid by slab: the patch, the indices of its times, and its own lines."""
-        if len(self.patches) == 1:
-            return [(self.patches[0], np.arange(len(lines[self.time or 0])), list(lines))]
-        assert self.time is not None
+    def beyond_space(self, slab: int, points: np.ndarray, derivative: Derivative) -> Float[np.ndarray, "point rank"]:
+        """The product of the cores of the time and the parameters, for points in one slab."""
+        if self.time is None:
+            return self.columns(points[:, self.split :], np.array([slab]))[0]
+        columns = self._from_time(points[:, self.time :], np.full(len(points), slab), dict(derivative))
+        return columns[:, : self.patches[slab].model.shape.ranks[self.time]]
+
+    def by_slab(self, lines: Mapping[int, np.ndarray]) -> list[tuple[Patch, np.ndarray, dict[int, np.ndarray]]]:
+        """A tensor grid in parts: each patch, the indices of its times, and its own lines."""
+        if self.time is None:
+            return [(self.patches[0], np.zeros(0, int), dict(lines))]
+        times = lines[self.time]
         return [
-            (self.patches[slab], own, [line[own] if s == self.time else line for s, line in enumerate(lines)])
-            for slab, own in members_by_label(self.slab_of(lines[self.time]))
+            (self.patches[slab], own, {**lines, self.time: times[own]})
+            for slab, own in members_by_label(self.slab_of(times))
         ]
 
     def on_grid(self, lines: Sequence[np.ndarray]) -> Train:
         """The values on a tensor grid. Those of several slabs are added up and rounded."""
         trains = []
-        for patch, own, own_lines in self.pieces_of(lines):
-            cores = [patch.matrices(index, line).transpose(1, 0, 2) for index, line in enumerate(own_lines)]
-            if len(self.patches) > 1 and self.time is not None:
-                cores[self.time] = np.eye(len(lines[self.time]))[:, own] @ cores[self.time]
+        for patch, times, own in self.by_slab(dict(enumerate(lines))):
+            cores = [patch.matrices(index, line).transpose(1, 0, 2) for index, line in own.items()]
+            if self.time is not None:
+                cores[self.time] = (np.arange(len(lines[self.time]))[:, None] == times) @ cores[self.time]
             trains.append(Train(cores))
         while len(trains) > 1:  # In pairs, so that the errors of rounding grow only with the logarithm.
             trains = [tt.rounded(tt.add(*trains[start : start + 2])) for start in range(0, len(trains), 2)]
         return trains[0]
 
-    def values(self, lines: Sequence[np.ndarray]) -> np.ndarray:
-        """The full array on a grid that has a single node on all but a few axes."""
-        result = np.empty([len(line) for line in lines if len(line) != 1])
-        open_axes = [index for index, line in enumerate(lines) if len(line) != 1]
-        for patch, own, own_lines in self.pieces_of(lines):
-            where = tuple(own if index == (self.time or 0) else slice(None) for index in open_axes)
-            stop = max(open_axes, default=-1) + 1
-            column = np.ones((1, 1))
-            for index in reversed(range(stop, len(lines))):
-                column = patch.matrices(index, own_lines[index])[0] @ column
-            block = grid_rows(patch, own_lines[:stop], column)
-            result[where] = block.reshape([len(own_lines[index]) for index in open_axes])
-        return result
+    @functools.cached_property
+    def cost(self) -> int:
+        """About the operations that a new parameter vector takes."""
+        return sum(2 * core.head.size + AXIS_COST for core in self.patches[-1].model.cores[self.split :])
 
     @functools.cached_property
     def _whole(self) -> Product:
@@ -105,15 +106,6 @@ class Component:
     def _series(self) -> Series | None:
         return expand(self.patches[0], self.split) if len(self.patches) == 1 else None
 
-
-def grid_rows(
-    patch: Patch, lines: Sequence[np.ndarray], right: Float[np.ndarray, "rank column"]
-) -> Float[np.ndarray, "node column"]:
-    """The product of the leading cores on their tensor grid, times a matrix."""
-    cores = [patch.matrices(index, line).transpose(1, 0, 2) for index, line in enumerate(lines)]
-    if not cores:
-        return right
-    rows = np.ones((1, 1))
-    for core in [*cores[:-1], cores[-1] @ right]:
-        rows = tt.absorb(rows, core).reshape(-1, core.shape[2])
-    return rows
+    @functools.cached_property
+    def _from_time(self) -> Product:
+        return Product(self.patches, range(self.split - 1, len(self.axes)), mirrored=True)

@@ -57,6 +57,21 @@ class Patch:
         return max(degrees) + int(np.flatnonzero(core.frame.cutoff)[-1])
 
 
+class Chart:
+    """The reference coordinates of some axes are linear in their `straightened` ones: themselves, or logarithms."""
+
+    def __init__(self, axes: Sequence[Axis]) -> None:
+        self._logs = np.array([axis.is_logarithmic for axis in axes], bool)
+        self._has_logs = bool(self._logs.any())
+        self.centres, self.half_widths = np.array([axis.scale for axis in axes]).reshape(-1, 2).T
+
+    def straightened(self, points: Float[Array, "point axis"]) -> Float[Array, "point axis"]:
+        if not self._has_logs:
+            return points
+        xp = namespace(points)
+        return xp.where(self._logs, xp.log(xp.where(self._logs, points, 1.0)), points)
+
+
 def _pieces(features: Features) -> tuple[tuple[float, ...], tuple[int, ...]]:
     """Knots and degrees. A network has no degrees."""
     if isinstance(features, Spline):
@@ -67,7 +82,7 @@ def _pieces(features: Features) -> tuple[tuple[float, ...], tuple[int, ...]]:
 class Factor(NamedTuple):
     """The core of one axis, on some slabs."""
 
-    interval: Float[Array, "3 slab"]  # The axis's scale, and whether that is logarithmic.
+    interval: Float[Array, "2 slab"]  # Centre and half width, in the straightened coordinate.
     frame: Frame  # With the slab as a last axis.
     hidden: Hidden
     inner_knots: Float[Array, "slab knot"]  # Padded with infinity.
@@ -85,9 +100,9 @@ def _factor(patches: Sequence[Patch], index: int, mirrored: bool) -> tuple[Featu
         head = patch.head(index).swapaxes(1, 2) if mirrored else patch.head(index)
         head = head[::-1] if isinstance(core.features, Legendre) else head
         heads += np.split(head, np.cumsum(np.add(own[:-1], 1))) if len(own) > 1 else [head]
-    most = max(map(len, knots))
+    most, chart = max(map(len, knots)), Chart([patch.axes[index] for patch in patches])
     return None if degrees[0] else cores[0].features, Factor(
-        np.array([[*patch.axes[index].scale, patch.axes[index].is_logarithmic] for patch in patches]).T,
+        np.array([chart.centres, chart.half_widths]),
         Frame(*(np.array(part).T for part in zip(*(core.frame for core in cores)))),
         cores[0].hidden,
         np.array([[*own[1:-1], *[np.inf] * (most - len(own))] for own in knots]),
@@ -100,9 +115,7 @@ def _factor(patches: Sequence[Patch], index: int, mirrored: bool) -> tuple[Featu
 def _times_core(rows: Array, network: Features | None, core: Factor, column: Array, slab: Array, order: int) -> Array:
     xp, (pieces, count, left, right) = namespace(rows, column), core.head.shape
     slab = slab if len(core.first_piece) > 1 else 0
-    centre, half_width, is_logarithmic = core.interval[:, slab]
-    if xp is not np or is_logarithmic.any():
-        column = xp.where(is_logarithmic > 0, xp.log(xp.where(is_logarithmic > 0, column, 1.0)), column)
+    centre, half_width = core.interval[:, slab]
     position, frame = (column - centre) / half_width, Frame(*(part[:, slab] for part in core.frame))
     piece = 0
     if pieces > 1:
@@ -141,7 +154,7 @@ class _Chain:
 
     def __init__(self, patches: Sequence[Patch], which: Sequence[int], mirrored: bool) -> None:
         self.which, self.factors = which, [_factor(patches, index, mirrored) for index in which]
-        self.middle = np.array([patches[0].axes[index].centre for index in which])[:, None]
+        self.middle = Chart([patches[0].axes[index] for index in which]).centres[:, None]
 
     def __call__(self, columns: Array, slab: Array, orders: Mapping[int, int]) -> Array:
         """Derivatives are for NumPy only: JAX takes its own."""
@@ -189,7 +202,7 @@ class Product:
     """The product of the cores of some leading axes as a row, or, `mirrored`, of some last axes as a column."""
 
     def __init__(self, patches: Sequence[Patch], which: range, mirrored: bool = False) -> None:
-        self.mirrored = mirrored
+        self.mirrored, self._chart = mirrored, Chart(patches[0].axes[which.start : which.stop])
         self.rank = max(patch.model.shape.ranks[which.start if mirrored else which.stop] for patch in patches)
         order = which[::-1] if mirrored else which
         is_polynomial = all(_pieces(patch.model.cores[s].features)[1] for patch in patches for s in which)
@@ -202,7 +215,7 @@ class Product:
         slab: Int[Array, " point"],
         orders: Mapping[int, int] | None = None,
     ) -> Float[Array, "point rank"]:
-        xp, columns = namespace(points, slab), points.T[::-1] if self.mirrored else points.T
+        xp, columns = namespace(points, slab), self._chart.straightened(points).T[:: -1 if self.mirrored else 1]
 
         def multiply(chain: int, members: Array = slice(None)) -> Array:
             rows = self._chains[chain](columns[:, members], slab[members], orders or {})

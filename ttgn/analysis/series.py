@@ -6,11 +6,11 @@ NumPy spends such a call on overheads. Here one call tabulates all axes, and a c
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from ttgn.analysis.evaluation import Patch
+from ttgn.analysis.evaluation import Chart, Patch
 
 # The last terms of an interpolant must be roundoff, if it is to stand in for a core.
 SPARE_TERMS = 4
@@ -22,17 +22,13 @@ ROUNDOFF = 16 * np.finfo(float).eps
 class Series:
     """`cores` run from the last axis to the first. Each has its rows of the table, its matrix and its shape."""
 
-    centres: Float[np.ndarray, " parameter"]
-    half_widths: Float[np.ndarray, " parameter"]
-    is_logarithmic: Bool[np.ndarray, " parameter"]
+    chart: Chart
     owners: Int[np.ndarray, " term"]
     degrees: Int[np.ndarray, "term 1"]
     cores: list[tuple[slice, Float[np.ndarray, "degree*left right"], tuple[int, int]]]
 
     def __call__(self, parameters: Float[np.ndarray, "vector parameter"]) -> Float[np.ndarray, "vector rank"]:
-        position = (
-            np.log(parameters, out=parameters.astype(float), where=self.is_logarithmic) - self.centres
-        ) / self.half_widths
+        position = (self.chart.straightened(parameters) - self.chart.centres) / self.chart.half_widths
         table = special.eval_chebyt(self.degrees, position.T[self.owners])
         if len(parameters) == 1:
             values, column = table[:, 0], np.ones(1)
@@ -56,9 +52,7 @@ def expand(patch: Patch, split: int) -> Series | None:
         cores.append((rows, terms.reshape(-1, terms.shape[2]), (len(terms), terms.shape[1])))
         owners += [index - split] * len(terms)
         degrees += range(len(terms))
-    centres, half_widths = np.array([axis.scale for axis in patch.axes[split:]]).reshape(-1, 2).T
-    is_logarithmic = np.array([axis.is_logarithmic for axis in patch.axes[split:]], bool)
-    return Series(centres, half_widths, is_logarithmic, np.array(owners, int), np.array(degrees, int)[:, None], cores)
+    return Series(Chart(patch.axes[split:]), np.array(owners, int), np.array(degrees, int)[:, None], cores)
 
 
 def _coefficients(patch: Patch, index: int) -> Float[np.ndarray, "degree left right"] | None:

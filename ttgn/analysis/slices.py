@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ttgn.analysis.grids import on_lines
 from ttgn.analysis.surrogate import Surrogate
 from ttgn.problem import expression as ex
 from ttgn.problem.expression import Expression
@@ -26,12 +27,9 @@ def take_slice(surrogate: Surrogate, component: int, exact: Expression | None, f
     """Along the one or two axes whose coordinates are not `fixed`."""
     free = [index for index in range(len(surrogate.axes)) if index not in fixed]
     count = PLANE_POINTS if len(free) == 2 else LINE_POINTS
-    lines = [
-        np.array([fixed[index]]) if index in fixed else np.linspace(lower, upper, count)
-        for index, (lower, upper) in enumerate(surrogate.box.bounds)
-    ]
-    values = surrogate.components[component].values(lines)
-    coordinates = dict(enumerate(lines)) | dict(zip(free, np.ix_(*(lines[index] for index in free))))
+    lines = {index: surrogate.box.line(index, count) for index in free}
+    values, _ = on_lines(surrogate.components[component], lines, fixed)
+    coordinates = {index: np.array(value) for index, value in fixed.items()} | dict(zip(free, np.ix_(*lines.values())))
     reference = None if exact is None else np.broadcast_to(ex.evaluate(exact, coordinates), values.shape)
     return Slice({surrogate.axes[index].name: lines[index] for index in free}, values, reference)
 

@@ -1,24 +1,32 @@
 """The solution that `ttgn.solve` and `ttgn.load` return."""
 
 import copy
+import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from ttgn.analysis import columns
 from ttgn.analysis.box import is_traced
 from ttgn.analysis.component import Component
+from ttgn.analysis.measurements import Noise, read_measurements
+from ttgn.analysis.quantity import Quantity
 from ttgn.analysis.sensors import Sensors
-from ttgn.analysis.statistics import Statistics, statistics
+from ttgn.analysis.statistics import FIELD_POINTS, SAMPLES, Statistics, statistics, with_fields
 from ttgn.analysis.surrogate import Surrogate
 from ttgn.errors import InputError, suggestion
 from ttgn.model.answer import Answer
 from ttgn.problem.definition import Problem
 from ttgn.tensor import train as tt
 from ttgn.tensor.backend import Array, load_jax, namespace
+
+if TYPE_CHECKING:
+    from ttgn.analysis.fit import Fit
 
 
 class Solution:
@@ -50,9 +58,12 @@ class Solution:
     @property
     def eigenvalues(self) -> Float[np.ndarray, " mode"]:
         """Those of the modes in `unknowns`, in rising order. Empty for other problems."""
-        answer = self._surrogate.answer
-        modes = {index * len(answer.eigenvalues) // len(answer.components) for index in self._indices}
-        return np.array([value for mode, value in enumerate(answer.eigenvalues) if mode in modes])
+        return np.array([value for mode, value in enumerate(self._surrogate.answer.eigenvalues) if mode in self._modes])
+
+    @property
+    def quantities(self) -> list[str]:
+        """The names of the problem file's quantities."""
+        return list(self._surrogate.problem.quantities)
 
     def __getitem__(self, name: str) -> "Solution":
         """One unknown or mode, or a part such as "u_re", as a solution of its own."""
@@ -87,11 +98,75 @@ class Solution:
 
         return values
 
+    def quantity(self, formula: str) -> Callable[[ArrayLike], Any]:
+        """A quantity of the problem file by name, or a new formula, as a function of plain points like the solution."""
+        modes = [self._parts(formula, mode) for mode in self._modes]
+
+        def values(points: ArrayLike) -> Any:
+            if is_traced(points):
+                raise InputError("a quantity is no JAX function; write it with jax.grad of the solution instead")
+            found = [[self._surrogate.box.apply(part, points) for part in parts] for parts in modes]
+            joined = [parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0] for parts in found]
+            return joined[0] if len(joined) == 1 else np.stack(joined, axis=-1)
+
+        return values
+
     def stats(
-        self, point: Mapping[str, float] | None = None, samples: int = 20_000, field_points: int = 65
+        self,
+        point: Mapping[str, float] | None = None,
+        samples: int = SAMPLES,
+        field_points: int = FIELD_POINTS,
+        quantity: str | None = None,
     ) -> Statistics:
-        """Statistics over the parameters, of ∫u dx or of u at a `point` given by name."""
-        return statistics(self._surrogate, self._components[0], point or {}, samples, field_points)
+        """Statistics over the parameters of the first unknown, or of a `quantity` by name or formula.
+
+        It is taken at a `point` given by name, and integrated over the space coordinates that this leaves out.
+        """
+        surrogate, component = self._surrogate, self._components[0]
+        if quantity is not None:
+            real, *imaginary = self._parts(quantity, self._modes[0])
+            if imaginary:
+                raise InputError(f"{quantity} is complex; ask for its real(...), imag(...) or abs(...)")
+            return statistics(real, point or {}, samples)
+        if not surrogate.parameters.axes:
+            raise InputError(
+                "the problem has no parameters, so its solution has no statistics; for the value of an integral, "
+                f"ask for a quantity such as 'total=integral({next(iter(self._unknowns))})'"
+            )
+        found = statistics(columns.components(surrogate)[component.name], point or {}, samples)
+        return with_fields(found, surrogate, component, point or {}, field_points)
+
+    def fit(
+        self,
+        data: Any,
+        noise: Noise = None,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        quantities: Mapping[str, str] | None = None,
+        seed: int = 0,
+        evaluations: int | None = None,
+    ) -> "Fit":
+        """The posterior of the parameters. `data` is a CSV file, or maps coordinates and measured names to columns."""
+        from ttgn.analysis.fit import fit
+
+        surrogate = self._surrogate
+        known = columns.components(surrogate) | columns.quantities(surrogate, quantities)
+        measured, warnings = read_measurements(surrogate, known, data, noise)
+        found = fit(surrogate, measured, fixed or {}, self.summary.get("error_estimate"), seed, evaluations)
+        return replace(found, warnings=warnings + found.warnings)
+
+    def export(
+        self,
+        path: str | os.PathLike,
+        fixed: Mapping[str, float] | None = None,
+        points: int | Mapping[str, int] | None = None,
+        quantities: Mapping[str, str] | None = None,
+    ) -> list[Path]:
+        """Write a .vtr or .nc file: values, or their mean and deviation over the parameters that are not `fixed`."""
+        from ttgn.analysis.export import export
+
+        derived = columns.quantities(self._surrogate, quantities)
+        return export(self._surrogate, derived, self.summary, Path(path).expanduser(), fixed or {}, points)[0]
 
     def cores(self, grids: Sequence[ArrayLike] | int = 33) -> list[np.ndarray]:
         """The TT cores on a tensor grid, as teneva takes them. Several unknowns add a last core, with a node for each.
@@ -100,7 +175,7 @@ class Solution:
         """
         box = self._surrogate.box
         if isinstance(grids, int | np.integer):
-            grids = [np.linspace(lower, upper, grids) for lower, upper in box.bounds]
+            grids = [box.line(index, grids) for index in range(len(box.axes))]
         if len(grids) != len(box.axes):
             raise InputError(
                 f"expected one array of coordinates for each of the {len(box.axes)} axes, found {len(grids)}"
@@ -121,6 +196,15 @@ class Solution:
     @property
     def _indices(self) -> list[int]:
         return [index for indices in self._unknowns.values() for index in indices]
+
+    @property
+    def _modes(self) -> list[int]:
+        per_mode = len(self._surrogate.answer.components) // len(self._surrogate.modes)
+        return sorted({index // per_mode for index in self._indices})
+
+    def _parts(self, formula: str, mode: int) -> Sequence[Quantity]:
+        named = columns.components(self._surrogate) | columns.quantities(self._surrogate)
+        return [named[formula]] if formula in named else columns.parts_of(self._surrogate, formula, mode)
 
     @property
     def _components(self) -> list[Component]:

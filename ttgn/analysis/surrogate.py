@@ -8,12 +8,17 @@ from ttgn.errors import InputError, suggestion
 from ttgn.model.answer import Answer
 from ttgn.problem.definition import Problem
 
+# How the names of the real and the imaginary part end.
+PARTS = ("_re", "_im")
+
 
 class Surrogate:
-    """Axes before `split` are space and time, the "places". The rest are parameters."""
+    """The first `space` axes are those of space. With the time they make the `split` axes of a place."""
 
     def __init__(self, problem: Problem, answer: Answer) -> None:
         self.problem, self.answer, self.axes = problem, answer, tuple(problem.axes)
+        self.space = sum(axis.kind == "space" for axis in self.axes)
+        self.modes = range(len(answer.eigenvalues) or 1)
         self.split = sum(axis.kind != "parameter" for axis in self.axes)
         self.time = next((index for index, axis in enumerate(self.axes) if axis.kind == "time"), None)
         self._components = [Component(self.axes, answer, index) for index in range(len(answer.components))]
@@ -40,7 +45,7 @@ class Surrogate:
         """Each unknown or mode, with the index of its component, or of its real and its imaginary one."""
         names, found = self.answer.components, {}
         for index, name in enumerate(names):
-            is_part = getattr(self.problem, "is_complex", False) and name.endswith(("_re", "_im"))
+            is_part = self.problem.is_complex and name.endswith(PARTS)
             stem = name[:-3] if is_part else name
             found[stem] = (*found.get(stem, ()), index)
         return found

@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import NoReturn
 
 import ttgn
+from ttgn.cli.analysis import add_commands
 from ttgn.cli.process import configure_process, flush_streams
 from ttgn.errors import InputError, RunError, suggestion
-from ttgn.run.terminal import say, warn
+from ttgn.run.terminal import say
 
 FINISHED, FAILED, BAD_INPUT = 0, 1, 2
-COMMANDS = ("check", "resume", "eval", "stats", "report")
+COMMANDS = ("check", "resume", "eval", "stats", "fit", "export", "report")
 
 
 def main() -> NoReturn:
@@ -69,18 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     resume.add_argument("run", metavar="RUN", type=Path)
     resume.add_argument("keys", nargs="*", metavar="steps=N", help="the new total number of steps")
     resume.set_defaults(action=_resume)
-    evaluate = commands.add_parser("eval", description="Print a CSV of points with a column u added.")
-    evaluate.add_argument("run", metavar="RUN", type=Path)
-    evaluate.add_argument("points", metavar="points.csv", type=Path, help="with a column for each coordinate")
-    evaluate.set_defaults(action=_evaluate)
-    stats = commands.add_parser(
-        "stats", description="Mean, deviation, quantiles and Sobol indices over the parameters."
-    )
-    stats.add_argument("run", metavar="RUN", type=Path)
-    stats.add_argument(
-        "keys", nargs="*", metavar="x=0.5", help="a point, for statistics of u there besides its integral"
-    )
-    stats.set_defaults(action=_stats)
+    add_commands(commands)
     report = commands.add_parser("report", description="Tables and figures of all runs in a folder.")
     report.add_argument("folder", metavar="FOLDER", type=Path)
     report.set_defaults(action=_report)
@@ -121,31 +111,6 @@ def _resume(options: argparse.Namespace) -> int:
     folder, steps = RunFolder(options.run), int(keys["steps"]) if keys else None
     cosmetic = {key.partition("=")[0]: value for key, value in switches.items()}
     return FINISHED if conclude(lambda: job.resume(folder, steps, **cosmetic), folder) else FAILED
-
-
-def _load(run: Path) -> "ttgn.Solution":
-    configure_process()
-    solution = ttgn.load(run)
-    if solution.summary.get("status") != "converged":
-        from ttgn.report.tables import status_and_estimate
-
-        warn(f"this run has not converged; its status is {status_and_estimate(solution.summary)}")
-    return solution
-
-
-def _evaluate(options: argparse.Namespace) -> int:
-    from ttgn.cli.points import evaluate_file
-
-    evaluate_file(_load(options.run), options.points, sys.stdout)
-    return FINISHED
-
-
-def _stats(options: argparse.Namespace) -> int:
-    point, solution = _numbers(options.keys), _load(options.run)
-    from ttgn.report.stats import write_statistics
-
-    print(write_statistics(solution, options.run, point))
-    return FINISHED
 
 
 def _report(options: argparse.Namespace) -> int:

@@ -1,21 +1,22 @@
 """`ttgn eval`: stream a CSV of points through a solution."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
 from ttgn.analysis.box import PIECE
+from ttgn.analysis.columns import components, quantities
 from ttgn.analysis.solution import Solution
 from ttgn.store.csv_file import Table, as_text_cell, open_table, table_writer
 
 
-def evaluate_file(solution: Solution, path: Path, output: TextIO) -> None:
-    """The output has commas and decimal points, whatever the input had. Memory use is bounded."""
+def evaluate_file(solution: Solution, path: Path, output: TextIO, formulas: Mapping[str, str]) -> list[str]:
+    """The output has commas and decimal points, whatever the input had. Memory use is bounded. Returns caveats."""
     surrogate = solution._surrogate
-    columns = {component.name: component for component in surrogate.components}
+    columns = components(surrogate) | quantities(surrogate, formulas)
     with open_table(path, solution.names) as table:
         writer, pending = table_writer(output), [[*map(as_text_cell, _given_names(table, list(columns))), *columns]]
         while piece := list(itertools.islice(table.rows, PIECE)):
@@ -26,6 +27,7 @@ def evaluate_file(solution: Solution, path: Path, output: TextIO) -> None:
             writer.writerows(pending + rows)
             pending = []
         writer.writerows(pending)
+    return [caveat for column in columns.values() for caveat in column.caveats()]
 
 
 def _given_names(table: Table, added: Sequence[str]) -> list[str]:

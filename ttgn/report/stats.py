@@ -1,46 +1,57 @@
 """`ttgn stats`: statistics of a run, as files and figures in its folder."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ttgn.analysis.columns import quantities
 from ttgn.analysis.solution import Solution
-from ttgn.analysis.statistics import Statistics
-from ttgn.report.figures import colour_map, default_style, literal, panels, save
+from ttgn.analysis.statistics import Statistics, statistics
+from ttgn.report.figures import Axes, default_style, draw_field, literal, run_panels, save, title_panel
 from ttgn.report.tables import aligned
-from ttgn.run.runtime import numerics
 from ttgn.store.folder import atomic, write_json
 
-MAX_BARS = 20
+MAX_BARS, MAX_PRINTED, MAX_DRAWN_FIELDS = 20, 5, 6
 HISTOGRAM_BINS = 50
 
 
 @default_style()
-def write_statistics(solution: Solution, folder: Path, point: Mapping[str, float]) -> str:
-    with numerics():
-        # A time alone moves the integral; a place asks for a second quantity.
-        times = {axis.name for axis in solution._surrogate.axes if axis.kind == "time"}
-        integral = solution.stats({name: value for name, value in point.items() if name in times})
-        local = solution.stats(point) if point.keys() - times else None
-    content = {
-        "integral": _moments(integral),
-        "sobol": _sobol(integral),
-        "run_status": solution.summary.get("status"),
-    }
-    if local:
-        content["point"] = {"at": dict(point), **_moments(local), "sobol": _sobol(local)}
-    content["fields"] = {"axes": list(integral.field_grid), "fixed": integral.field_fixed}
+def write_statistics(solution: Solution, folder: Path, point: Mapping[str, float], formulas: Mapping[str, str]) -> str:
+    surrogate, summary = solution._surrogate, solution.summary
+    derived = {name: statistics(quantity, point) for name, quantity in quantities(surrogate, formulas).items()}
+    # A time alone moves the integral; a place asks for a second quantity.
+    time = {axis.name: point[axis.name] for axis in surrogate.axes if axis.kind == "time" and axis.name in point}
+    places = [time, point] if point.keys() - time else [time]
+    # Without parameters only quantities have something to show. If there are none either, `stats` says so.
+    names = surrogate.answer.components if surrogate.parameters.axes or not derived else ()
+    unknowns = {name: [solution[name].stats(place) for place in places] for name in names}
+    blocks = {name: _unknown_block(point, *found) for name, found in unknowns.items()}
+    content = blocks[names[0]] if len(names) == 1 else {"unknowns": blocks} if names else {}
+    content |= {"run_status": summary.get("status"), "error_estimate": summary.get("error_estimate")}
+    content["quantities"] = {name: _moments(found) | {"sobol": _sobol(found)} for name, found in derived.items()}
+    fields = {name: found[0] for name, found in unknowns.items()}
+    if fields:
+        content["fields"] = {"axes": list(fields[names[0]].field_grid), "fixed": fields[names[0]].field_fixed}
     write_json(folder / "stats.json", content)
-    with atomic(folder / "fields.npz") as file:
-        grids = {f"axis_{name}": values for name, values in integral.field_grid.items()}
-        np.savez(file, allow_pickle=False, mean=integral.field_mean, std=integral.field_std, **grids)
-    if integral.field_grid:
-        _draw_fields(integral, folder / "fields.png")
-    _draw_sobol(local or integral, folder / "sobol.png")
-    blocks = [_describe(stats) for stats in (integral, local) if stats]
-    return "\n\n".join([*blocks, f"Wrote stats.json, fields.npz, fields.png and sobol.png in {folder}"])
+    written = ["stats.json"]
+    if fields:
+        _write_fields(fields, folder / "fields.npz")
+        _draw_fields(fields, summary, folder / "fields.png")
+        pictures = {"sobol.png" if len(names) == 1 else f"sobol_{name}.png": own[-1] for name, own in unknowns.items()}
+        pictures |= {f"sobol_{name}.png": found for name, found in derived.items()}
+        for name, found in pictures.items():
+            _draw_sobol(found, summary, folder / name)
+        written += ["fields.npz", "fields.png", *pictures]
+    described = [*(found for own in unknowns.values() for found in own), *derived.values()]
+    listed = f"{', '.join(written[:-1])} and {written[-1]}" if len(written) > 1 else written[0]
+    return "\n\n".join([*map(_describe, described), f"Wrote {listed} in {folder}"])
+
+
+def _unknown_block(point: Mapping[str, float], integral: Statistics, local: Statistics | None = None) -> dict[str, Any]:
+    block = {"integral": _moments(integral), "sobol": _sobol(integral)}
+    return block | ({"point": {"at": dict(point), **_moments(local), "sobol": _sobol(local)}} if local else {})
 
 
 def _histogram(stats: Statistics) -> tuple[np.ndarray, np.ndarray]:
@@ -56,6 +67,10 @@ def _moments(stats: Statistics) -> dict[str, Any]:
         "std": stats.std,
         "quantiles": {f"{level:g}": value for level, value in stats.quantiles.items()},
         "histogram": {"edges": edges.tolist(), "counts": counts.tolist()},
+        "is_exact": stats.is_exact,
+        "samples": len(stats.samples),
+        "sampling_error": stats.sampling_error,
+        "notes": stats.notes,
     }
 
 
@@ -70,53 +85,82 @@ def _leading(stats: Statistics, count: int) -> list[str]:
 
 
 def _describe(stats: Statistics) -> str:
-    rows = [["mean", f"{stats.mean:.7g}"], ["std", f"{stats.std:.5g}"]]
-    rows.append(["5%, 50%, 95%", ", ".join(f"{stats.quantiles[level]:.5g}" for level in (0.05, 0.5, 0.95))])
-    rows += [
-        [f"Sobol {name}", f"first {stats.sobol_first[name]:.4f}, total {stats.sobol_total[name]:.4f}"]
-        for name in _leading(stats, 5)
-    ]
+    errors = stats.sampling_error
+
+    def shown(value: float, digits: str, error: float | None) -> str:
+        return f"{value:{digits}}" + ("" if error is None else f" ± {error:.0e}")
+
+    def index(kind: str, name: str) -> str:
+        return f"{kind} " + shown(
+            getattr(stats, f"sobol_{kind}")[name], ".4f", errors.get(f"sobol_{kind}", {}).get(name)
+        )
+
+    rows = [["value", f"{stats.mean:.10g}"]]
+    if errors:
+        levels = [shown(stats.quantiles[level], ".5g", errors["quantiles"][level]) for level in (0.05, 0.5, 0.95)]
+        rows = [
+            ["mean", shown(stats.mean, ".7g", errors.get("mean"))],
+            ["std", shown(stats.std, ".5g", errors.get("std"))],
+        ]
+        rows.append(["5%, 50%, 95%", ", ".join(levels)])
+        rows += [
+            [f"Sobol {name}", f"{index('first', name)}, {index('total', name)}"]
+            for name in _leading(stats, MAX_PRINTED)
+        ]
+        rows.append(["±", f"the standard error of {len(stats.samples):,} quasi-random samples"])
+    rows += [["note", note] for note in stats.notes]
     return "\n".join([stats.quantity, *("  " + line for line in aligned(rows).splitlines())])
 
 
-def _draw_fields(stats: Statistics, path: Path) -> None:
-    grid, fixed = dict(stats.field_grid), dict(stats.field_fixed)
-    fields = {"mean of u": stats.field_mean, "standard deviation of u": stats.field_std}
+def _write_fields(fields: Mapping[str, Statistics], path: Path) -> None:
+    """Several components have a last axis."""
+    first, *others = fields.values()
+    arrays: dict[str, Any] = {f"axis_{name}": values for name, values in first.field_grid.items()}
+    for name in ("mean", "std"):
+        parts = [getattr(found, f"field_{name}") for found in fields.values()]
+        arrays[name] = np.stack(parts, axis=-1) if others else parts[0]
+    if others:
+        arrays["components"] = np.array(list(fields))
+    with atomic(path) as file:
+        np.savez(file, **arrays)
+
+
+def _draw_fields(fields: Mapping[str, Statistics], summary: Mapping[str, Any], path: Path) -> None:
+    first, drawn = next(iter(fields.values())), list(fields.items())[:MAX_DRAWN_FIELDS]
+    grid, fixed, cut = dict(first.field_grid), dict(first.field_fixed), list[Any]([...])
     if len(grid) == 3:
         name, values = grid.popitem()
-        fixed = {name: values[len(values) // 2], **fixed}
-        fields = {label: field[:, :, len(values) // 2] for label, field in fields.items()}
+        fixed, cut = {name: values[len(values) // 2], **fixed}, [..., len(values) // 2]
     place = ", ".join(f"{name} = {value:g}" for name, value in list(fixed.items())[:5])
-    figure, (row,) = panels(1, 2, place and f"at {place}", (4.8, 3.8))
-    for axes, (label, field), cmap in zip(row, fields.items(), ("viridis", "magma")):
-        if len(grid) == 2:
-            colour_map(axes, grid, field, label, cmap)
-        else:
-            ((name, values),) = grid.items()
-            axes.plot(values, field)
-            axes.set(xlabel=literal(name), title=label)
+    figure, panels = run_panels(2 * len(drawn), 2, "over the parameters" + (place and f", at {place}"), summary)
+    for (name, found), left, right in zip(drawn, panels[::2], panels[1::2]):
+        draw_field(left, grid, found.field_mean[*cut], f"mean of {name}", "viridis")
+        draw_field(right, grid, found.field_std[*cut], f"standard deviation of {name}", "magma")
     save(figure, path)
 
 
-def _draw_sobol(stats: Statistics, path: Path) -> None:
-    figure, ((bars, histogram),) = panels(1, 2, stats.quantity, (5.2, 3.8))
-    names = _leading(stats, MAX_BARS)
+def _draw_sobol(stats: Statistics, summary: Mapping[str, Any], path: Path) -> None:
+    figure, (bars, density) = run_panels(2, 2, stats.quantity, summary, (5.2, 3.8))
+    _draw_indices(bars, stats, _leading(stats, MAX_BARS))
+    counts, edges = _histogram(stats)
+    density.stairs(counts / counts.sum() / np.diff(edges), edges, fill=True, alpha=0.7)
+    density.axvline(stats.mean, color="black", linewidth=1)
+    density.locator_params(axis="x", nbins=5)
+    density.ticklabel_format(scilimits=(-3, 4))
+    density.set_ylabel(f"density of {len(stats.samples):,} samples")
+    title_panel(density, f"mean {stats.mean:.5g}, deviation {stats.std:.3g}")
+    save(figure, path)
+
+
+def _draw_indices(axes: Axes, stats: Statistics, names: Sequence[str]) -> None:
     positions = np.arange(len(names))
-    for shift, label, indices in (
-        (-0.2, "first order", stats.sobol_first),
-        (0.2, "total", stats.sobol_total),
-    ):
-        bars.bar(positions + shift, [indices[name] for name in names], 0.4, label=label)
+    for shift, label, key in ((-0.2, "first order", "sobol_first"), (0.2, "total", "sobol_total")):
+        errors = None if stats.is_exact else [stats.sampling_error[key][name] for name in names]
+        axes.bar(positions + shift, [getattr(stats, key)[name] for name in names], 0.4, yerr=errors, label=label)
     totals = [stats.sobol_total[name] for name in names]
-    if max(totals) > 100 * min(totals):
-        bars.set(yscale="log", ylim=(max(min(totals) / 10, 1e-9), 1.5))
-    bars.set_xticks(positions, list(map(literal, names)), rotation=90 if len(names) > 8 else 0)
-    bars.set_title("Sobol indices" + (f", largest {len(names)}" if len(names) < len(stats.sobol_total) else ""))
-    bars.legend()
-    histogram.stairs(*_histogram(stats), fill=True, alpha=0.7)
-    histogram.axvline(stats.mean, color="black", linewidth=1)
-    histogram.locator_params(axis="x", nbins=5)
-    histogram.set(
-        title=f"mean {stats.mean:.5g}, deviation {stats.std:.3g}", ylabel=f"of {len(stats.samples):,} samples"
-    )
-    save(figure, path)
+    if len(names) > MAX_PRINTED and max(totals) > 100 * min(totals):
+        axes.set(yscale="log", ylim=(max(min(totals) / 10, 1e-9), 1.5))
+    is_crowded = sum(len(name) + 2 for name in names) > 40
+    axes.set_xticks(positions, list(map(literal, names)), rotation=90 * is_crowded, fontsize=8 if is_crowded else 10)
+    title_panel(axes, "Sobol indices" + (f", largest {len(names)}" if len(names) < len(stats.sobol_total) else ""))
+    axes.legend()

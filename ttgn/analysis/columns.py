@@ -1,0 +1,59 @@
+"""What can be asked of a run by name: its components, its file's quantities, and new ones."""
+
+from collections.abc import Mapping, Sequence
+
+from ttgn.analysis.quantity import Quantity
+from ttgn.analysis.surrogate import PARTS, Surrogate
+from ttgn.errors import InputError, located
+from ttgn.problem import expression as ex
+from ttgn.problem.expression import Expression
+
+
+def components(surrogate: Surrogate) -> dict[str, Quantity]:
+    return {part.name: Quantity(surrogate, ex.unknown(k), part.name) for k, part in enumerate(surrogate.components)}
+
+
+def quantities(surrogate: Surrogate, extra: Mapping[str, str] | None = None) -> dict[str, Quantity]:
+    """Those of the problem file, then the `extra` formulas. Each real part of each mode has a column."""
+    found: dict[str, Quantity] = {}
+    for name, expression in surrogate.problem.quantities.items():
+        stem, part = (name[:-3], name[-3:]) if name.endswith(PARTS) else (name, "")
+        for mode in surrogate.modes:
+            column = f"{stem}{_number(surrogate, mode)}{part}"
+            found[column] = Quantity(surrogate, _of_mode(surrogate, expression, mode), column)
+    taken = {*surrogate.answer.components, *(axis.name for axis in surrogate.axes)}
+    for name, text in (extra or {}).items():
+        if not name.isidentifier():
+            raise InputError(f"'{name}' cannot name a quantity; write it as in 'flux=-diff(u, x)'")
+        with located(name):
+            for mode in surrogate.modes:
+                found |= {quantity.name: quantity for quantity in parts_of(surrogate, text, mode, name)}
+    if clash := taken.intersection(found):
+        raise InputError(f"the quantity {min(clash)} has the name of a coordinate or an unknown; choose another")
+    return found
+
+
+def parts_of(surrogate: Surrogate, text: str, mode: int, name: str | None = None) -> Sequence[Quantity]:
+    """A formula on one mode: a quantity, or its real and its imaginary part."""
+    parts = surrogate.problem.quantity(text)
+    stem = f"{name}{_number(surrogate, mode)}" if name else text
+    suffixes = PARTS if len(parts) > 1 else ("",)
+    return [Quantity(surrogate, _of_mode(surrogate, part, mode), stem + end) for part, end in zip(parts, suffixes)]
+
+
+def _number(surrogate: Surrogate, mode: int) -> str:
+    return str(mode + 1) if surrogate.answer.eigenvalues else ""
+
+
+def _of_mode(surrogate: Surrogate, expression: Expression, mode: int) -> Expression:
+    """The modes' components follow one another, and the eigenvalue is the unknown after the last."""
+    count, eigenvalues = len(surrogate.problem.unknowns), surrogate.answer.eigenvalues
+    if not eigenvalues:
+        return expression
+    moved = {
+        ex.unknown(*jet): ex.unknown(jet.index + mode * count, jet.derivative)
+        if jet.index < count
+        else ex.number(eigenvalues[mode])
+        for jet in expression.jets
+    }
+    return ex.replace(expression, moved)

@@ -1,0 +1,193 @@
+"""The posterior of the parameters, given measurements with independent Gaussian noise."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize, special
+
+from ttgn.analysis import sampler
+from ttgn.analysis.measurements import Measured
+from ttgn.analysis.prior import Prior, Vectors
+from ttgn.analysis.surrogate import Surrogate
+from ttgn.errors import InputError
+from ttgn.problem.domain import LOWER, UPPER, Axis
+
+# By default the sampler may spend these operations, about half a minute's worth. Each call costs some by itself.
+BUDGET, OVERHEAD = 2e12, 100_000
+KEPT_SAMPLES, PREDICTED_SAMPLES, SPREAD_SAMPLES = 4000, 256, 256
+# The model's error is systematic, so it does not average out over the sensors as the noise does.
+MODEL_ERROR_SHARE = 0.1
+# A posterior presses on an end if the data have drawn it to this outer share of the prior, and so many samples lie
+# within a quarter of its deviation from the end. Of a normal cut at its peak 12% do, and cut one deviation away 6%.
+OUTER_SHARE, PRESSING_SHARE = 0.2, 0.08
+# The data do not fit if noise alone would leave so large a misfit less often than this.
+UNLIKELY = 1e-3
+# A density may be zero or infinite at an end itself, so the search for its peak stops this short of it.
+END_GAP = 1e-10
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`parameters` has the mean, std, map, 5% and 95% quantiles, r_hat and effective_size of each free parameter.
+
+    `predictions` has, for each measured column, the posterior mean and deviation of the model at its places.
+    """
+
+    parameters: dict[str, dict[str, float]]
+    samples: Float[np.ndarray, "sample parameter"]
+    predictions: dict[str, Float[np.ndarray, "2 measurement"]]
+    diagnostics: dict[str, Any]
+    warnings: list[str]
+    _measured: list[Measured] = field(repr=False)
+
+
+def fit(
+    surrogate: Surrogate,
+    measured: list[Measured],
+    fixed: Mapping[str, float],
+    error_estimate: float | None,
+    seed: int = 0,
+    evaluations: int | None = None,
+) -> Fit:
+    model = _Model(surrogate, measured, fixed)
+    prior, dimension = Prior(model.axes), len(model.axes)
+    model.misfits(prior(np.full((1, dimension), 0.5)))  # Chooses the rules of integrals, and so their cost.
+    cost = OVERHEAD + sum(column.cost for column in measured)
+    draws = sampler.draw(lambda cube: model.misfits(prior(cube)), dimension, seed, evaluations or int(BUDGET / cost))
+    cube, rng = draws.chain.reshape(-1, dimension), np.random.default_rng(seed)
+    samples = prior(cube)
+    kept = samples[rng.choice(len(samples), KEPT_SAMPLES, replace=False)]
+    best = _most_probable(model, prior, kept[:PREDICTED_SAMPLES])
+    low, high = np.quantile(samples, [0.05, 0.95], axis=0)
+    table = {"mean": samples.mean(axis=0), "std": samples.std(axis=0), "map": best, "q05": low, "q95": high}
+    table |= {"r_hat": draws.r_hat, "effective_size": draws.effective_size.round()}
+    misfits = model.misfits(best[None])[0]
+    diagnostics = {
+        "converged": draws.converged,
+        "r_hat": float(draws.r_hat.max()),
+        "effective_size": round(draws.effective_size.min()),
+        "acceptance": draws.acceptance,
+        "evaluations": model.evaluations,
+        "measurements": len(misfits),
+        "chi_square": float(misfits @ misfits),
+        "seed": seed,
+    }
+    warnings = [
+        *_sampler_warnings(draws, model.evaluations),
+        *_model_warnings(surrogate, measured, error_estimate),
+        *_range_warnings(model.axes, cube, samples),
+        *_misfit_warnings(misfits),
+    ]
+    predicted = model.predictions(kept[:PREDICTED_SAMPLES])
+    return Fit(
+        {axis.name: {key: float(row[k]) for key, row in table.items()} for k, axis in enumerate(model.axes)},
+        kept,
+        {column.name: np.array([own.mean(axis=0), own.std(axis=0)]) for column, own in zip(measured, predicted)},
+        diagnostics,
+        warnings,
+        measured,
+    )
+
+
+class _Model:
+    """The measured columns as functions of the parameters that are free."""
+
+    def __init__(self, surrogate: Surrogate, measured: list[Measured], fixed: Mapping[str, float]) -> None:
+        held = {index - surrogate.split: value for index, value in surrogate.fixed(fixed).items()}
+        if min(held, default=0) < 0:
+            name = surrogate.axes[min(held) + surrogate.split].name
+            raise InputError(f"only parameters can be fixed; give {name} as a column of the data")
+        self._free = [index for index in range(len(surrogate.parameters.axes)) if index not in held]
+        if not self._free:
+            raise InputError("there is no parameter to fit; list what is uncertain under 'parameters', and solve again")
+        self._template = np.array([held.get(index, np.nan) for index in range(len(surrogate.parameters.axes))])
+        self._functions = [column.quantity.at(column.places) for column in measured]
+        self._values = np.concatenate([column.values for column in measured])
+        self._noise = np.concatenate([column.noise for column in measured])
+        self.axes, self.evaluations = [surrogate.parameters.axes[index] for index in self._free], 0
+
+    def predictions(self, free: Vectors) -> list[Float[np.ndarray, "vector measurement"]]:
+        parameters = np.tile(self._template, (len(free), 1))
+        parameters[:, self._free] = free
+        self.evaluations += len(free)
+        return [function(parameters) for function in self._functions]
+
+    def misfits(self, free: Vectors) -> Float[np.ndarray, "vector measurement"]:
+        return (np.hstack(self.predictions(free)) - self._values) / self._noise
+
+
+def _most_probable(model: _Model, prior: Prior, samples: Vectors) -> Float[np.ndarray, " parameter"]:
+    """The peak of the density in the parameters as they are written, from the best of some samples."""
+    bounds = np.array([axis.physical(np.array([-1, 1]) * (1 - END_GAP)) for axis in model.axes])
+
+    def energy(vectors: Vectors) -> np.ndarray:
+        return (model.misfits(vectors) ** 2).sum(axis=1) / 2 - prior.log_density(vectors)
+
+    start, scale = samples[np.nanargmin(energy(samples))], np.maximum(samples.std(axis=0), np.finfo(float).tiny)
+
+    def with_slope(shift: np.ndarray) -> tuple[float, np.ndarray]:
+        centre, steps = start + scale * shift, 1e-4 * np.diag(scale)
+        vectors = np.vstack([centre, centre + steps, centre - steps]).clip(*bounds.T)
+        ahead, behind = np.split(np.arange(1, len(vectors)), 2)
+        values, spans = energy(vectors), np.diag(vectors[ahead] - vectors[behind])
+        return values[0], (values[ahead] - values[behind]) * scale / np.maximum(spans, np.finfo(float).tiny)
+
+    limits, options = (bounds - start[:, None]) / scale[:, None], {"maxiter": 200, "ftol": 1e-13}
+    found = optimize.minimize(with_slope, 0 * start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+    return (start + scale * found.x).clip(*bounds.T) if np.isfinite(found.fun) else start
+
+
+def _sampler_warnings(draws: sampler.Draws, evaluations: int) -> list[str]:
+    if draws.converged:
+        return []
+    return [
+        f"the sampler has not converged (R-hat {draws.r_hat.max():.2f}, {draws.effective_size.min():.0f} effective "
+        f"samples), so the posterior may be wrong; allow more with evaluations={4 * evaluations}, or fix a parameter "
+        "that the data cannot tell from another"
+    ]
+
+
+def _model_warnings(surrogate: Surrogate, measured: list[Measured], error_estimate: float | None) -> list[str]:
+    """The estimate is relative to the deviation over the box, so that of each column gives it units."""
+    found = [caveat for column in measured for caveat in column.quantity.caveats()]
+    if error_estimate is None:
+        return ["the model's own error is unknown, and may not be small beside the noise; solve with error_tol", *found]
+    cloud = Prior(surrogate.axes)(np.random.default_rng(0).random((SPREAD_SAMPLES, len(surrogate.axes))))
+    if surrogate.time is not None:
+        cloud[:, surrogate.time] = surrogate.box.line(surrogate.time, len(cloud))
+    for column in measured:
+        error, noise = error_estimate * float(np.nanstd(column.quantity(cloud))), float(column.noise.min())
+        if error > MODEL_ERROR_SHARE * noise:
+            wanted = 10.0 ** math.floor(math.log10(error_estimate * MODEL_ERROR_SHARE * noise / error))
+            found.append(
+                f"the model's own error in {column.name}, about {error:.1e}, is not small beside the noise of "
+                f"{noise:g}, so the posterior may be shifted; solve again with error_tol={wanted:.0e}"
+            )
+    return found
+
+
+def _range_warnings(axes: list[Axis], cube: Vectors, samples: Vectors) -> list[str]:
+    found = []
+    for axis, probabilities, values in zip(axes, cube.T, samples.T):
+        position = axis.reference(values)
+        for side, word in ((LOWER, "lower"), (UPPER, "upper")):
+            is_outside = side * (probabilities.mean() - 0.5) > 0.5 - OUTER_SHARE
+            if is_outside and np.mean(1 - side * position <= position.std() / 4) > PRESSING_SHARE:
+                found.append(
+                    f"the posterior of {axis.name} presses on the {word} end of its range, {axis.end(side):g}, "
+                    "so the true value may lie beyond; widen the range and solve again"
+                )
+    return found
+
+
+def _misfit_warnings(misfits: np.ndarray) -> list[str]:
+    if special.chdtrc(len(misfits), misfits @ misfits) >= UNLIKELY:
+        return []
+    return [
+        f"the data do not fit: the best parameters miss them by {np.sqrt(np.mean(misfits**2)):.3g} times the noise "
+        "in the root mean square, so the deviations are too small; check the noise, the units and the model"
+    ]

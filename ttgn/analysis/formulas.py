@@ -1,0 +1,109 @@
+"""How a quantity's formula is taken apart: into its integrals, its jets, and its monomials in both."""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ttgn.problem import expression as ex
+from ttgn.problem.domain import Axis
+from ttgn.problem.expression import Expression, Jet
+from ttgn.problem.pieces import SAME_BREAK, jumps_along
+
+Monomial = tuple[Jet, ...]
+Polynomial = dict[Monomial, Expression]
+
+# A product of trains has the product of their ranks, so higher powers are beyond reach anyway.
+MAX_DEGREE = 6
+MAX_MULTIPLIED_TERMS = 400
+
+
+@dataclass(frozen=True)
+class Formula:
+    """In `outer`, a jet of negative index stands in for each outermost integral."""
+
+    outer: Expression
+    integrals: dict[Jet, Expression]
+
+    @staticmethod
+    def of(expression: Expression) -> "Formula":
+        found = [part for part in ex.nodes(expression) if part.kind == "integral"]
+        stand_ins = {part: ex.unknown(-number) for number, part in enumerate(found, start=1)}
+        outer = ex.replace(expression, stand_ins)
+        return Formula(outer, {new.value: old for old, new in stand_ins.items() if new.value in outer.jets})
+
+    @functools.cached_property
+    def jets(self) -> list[Jet]:
+        """Those of the components."""
+        return sorted(jet for jet in self.outer.jets if jet.index >= 0)
+
+    @functools.cached_property
+    def polynomial(self) -> Polynomial | None:
+        """Known coefficients by monomial, or None if the formula is no polynomial of a modest degree."""
+        try:
+            return _polynomial(self.outer)
+        except _NoPolynomial:
+            return None
+
+    def off_jumps(self, axes: Sequence[Axis], index: int, positions: Any) -> Any:
+        """Positions moved by a hair, so that a piecewise coefficient on a face is its limit from inside.
+
+        Beside a derivative, both are taken from above at an inner jump: their product may well be continuous.
+        """
+        if index not in self._jumps:
+            return positions
+        axis = axes[index]
+        hair = max(SAME_BREAK * axis.half_width, 16 * math.ulp(max(abs(axis.lower), abs(axis.upper))))
+        shift = hair if any(jet.derivative for jet in self.jets) else 0.0
+        return np.clip(positions + shift, axis.lower + hair, axis.upper - hair)
+
+    def fixed_off_jumps(self, axes: Sequence[Axis], fixed: Mapping[int, float]) -> dict[int, float]:
+        return {index: float(self.off_jumps(axes, index, value)) for index, value in fixed.items()}
+
+    @functools.cached_property
+    def _jumps(self) -> frozenset[int]:
+        return jumps_along(self.outer)
+
+
+class _NoPolynomial(Exception):
+    pass
+
+
+def _collected(terms: Iterable[tuple[Monomial, Expression]]) -> Polynomial:
+    groups = defaultdict(list)
+    for monomial, coefficient in terms:
+        groups[monomial].append(coefficient)
+    return {monomial: ex.total(group) for monomial, group in groups.items()}
+
+
+def _multiplied(first: Polynomial, second: Polynomial) -> Polynomial:
+    is_wide = min(len(first), len(second)) > 1 and len(first) * len(second) > MAX_MULTIPLIED_TERMS
+    if is_wide or max(map(len, first)) + max(map(len, second)) > MAX_DEGREE:
+        raise _NoPolynomial
+    return _collected((tuple(sorted(m + n)), a * b) for m, a in first.items() for n, b in second.items())
+
+
+def _polynomial(expression: Expression) -> Polynomial:
+    @functools.cache
+    def visit(part: Expression) -> Polynomial:
+        if not part.has_unknown:
+            return {(): part}
+        match part.kind:
+            case "unknown":
+                return {(part.value,): ex.ONE}
+            case "sum":
+                return _collected(term for operand in part.operands for term in visit(operand).items())
+            case "product":
+                return functools.reduce(_multiplied, map(visit, part.operands))
+            case "power" if 0 < part.value <= MAX_DEGREE and part.value.is_integer():
+                return functools.reduce(_multiplied, [visit(part.operands[0])] * int(part.value))
+            case "where" if not part.operands[0].has_unknown:
+                condition, (chosen, other) = part.operands[0], map(visit, part.operands[1:])
+                return {m: ex.where(condition, chosen.get(m, ex.ZERO), other.get(m, ex.ZERO)) for m in chosen | other}
+        raise _NoPolynomial
+
+    return visit(expression)

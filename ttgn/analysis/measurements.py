@@ -1,0 +1,118 @@
+"""Measurements as a fit takes them: a table with the places, and columns named like unknowns or quantities."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ttgn.analysis.quantity import Quantity
+from ttgn.analysis.surrogate import Surrogate
+from ttgn.errors import InputError, located, suggestion
+from ttgn.store.csv_file import read_columns
+
+# One deviation for all, or one for each measured column: a number, or a number for each row. "" is for the rest.
+Noise = float | Mapping[str, Any] | None
+
+# The operations that each measurement adds to an evaluation, beyond those for the parameters.
+MEASUREMENT_COST = 400
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One column, without its empty cells."""
+
+    quantity: Quantity
+    places: Float[np.ndarray, "measurement axis"]
+    values: Float[np.ndarray, " measurement"]
+    noise: Float[np.ndarray, " measurement"]
+
+    @property
+    def name(self) -> str:
+        return self.quantity.name
+
+    @property
+    def cost(self) -> int:
+        time = self.quantity.surrogate.time
+        times = 1 if time is None or not self.quantity.integrals else len(np.unique(self.places[:, time]))
+        return times * self.quantity.cost + MEASUREMENT_COST * len(self.values)
+
+
+def read_measurements(
+    surrogate: Surrogate, known: Mapping[str, Quantity], data: Any, noise: Noise
+) -> tuple[list[Measured], list[str]]:
+    """`data` is a CSV file, or maps names to columns. A column such as u_noise gives each row's own noise.
+
+    Also returns warnings.
+    """
+    names = [*(axis.name for axis in surrogate.axes), *known, *(f"{name}_noise" for name in known)]
+    given = dict(noise) if isinstance(noise, Mapping) else {"": noise}
+    for name in given.keys() - {"", *known}:
+        raise InputError(f"noise: '{name}' is no unknown or quantity; {suggestion(name, known)}")
+    noises = dict.fromkeys(known, given.get("")) | given
+    if not isinstance(data, str | os.PathLike):
+        return _measured(surrogate, known, _arrays(data, names), noises, "row {}".format)
+    table = read_columns(Path(data), [], names)
+    with located(os.fspath(data)):
+        return _measured(surrogate, known, table.values, noises, lambda row: f"line {table.lines[row]}")
+
+
+def _arrays(data: Any, names: list[str]) -> dict[str, np.ndarray]:
+    try:
+        present = [name for name in names if name in data.keys()]  # noqa: SIM118  (Not every table iterates over names.)
+        columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(data[name], float)) for name in present))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"the data must be a CSV file, or map names to numbers of equal count ({error})") from None
+    return {name: column.ravel() for name, column in zip(present, columns)}
+
+
+def _measured(
+    surrogate: Surrogate,
+    known: Mapping[str, Quantity],
+    table: Mapping[str, np.ndarray],
+    noises: Mapping[str, Any],
+    label: Callable[[int], str],
+) -> tuple[list[Measured], list[str]]:
+    found = []
+    for name, quantity in known.items():
+        rows = np.flatnonzero(~np.isnan(table.get(name, np.zeros(0))))
+        if not len(rows):
+            continue
+        places = np.tile(surrogate.places.bounds.mean(axis=1), (len(rows), 1))
+        for index in quantity.places:
+            axis = surrogate.axes[index].name
+            if axis not in table:
+                raise InputError(f"{name} varies with {axis}, so the data need a column {axis}")
+            places[:, index] = table[axis][rows]
+            _require(~np.isnan(places[:, index]), rows, label, f"{name} has a value, but the cell of {axis} is empty")
+        surrogate.places.require_inside(places, lambda row, rows=rows: f"{label(rows[row])}: ")  # type: ignore[misc]
+        noise = _noise(name, table, noises[name])[rows]
+        _require(np.isfinite(table[name][rows]), rows, label, f"{name} is not finite")
+        _require(np.isfinite(noise) & (noise > 0), rows, label, f"the noise of {name} must be a positive number")
+        found.append(Measured(quantity, places, table[name][rows], noise))
+    if not found:
+        raise InputError(f"there is no measurement; fill a column named {' or '.join(list(known)[:8])}")
+    unused = [axis.name for axis in surrogate.parameters.axes if axis.name in table][:1]
+    return found, [
+        f"columns of parameters, such as {name}, were passed over; to hold one at a known value, add {name}=VALUE"
+        for name in unused
+    ]
+
+
+def _require(holds: np.ndarray, rows: np.ndarray, label: Callable[[int], str], fault: str) -> None:
+    if not holds.all():
+        raise InputError(f"{label(rows[holds.argmin()])}: {fault}")
+
+
+def _noise(name: str, table: Mapping[str, np.ndarray], given: Any) -> np.ndarray:
+    own = table.get(f"{name}_noise")
+    if given is None and own is None:
+        raise InputError(f"the noise of {name} is missing; give its standard deviation, as in noise=0.01")
+    try:
+        common = np.broadcast_to(np.asarray(np.nan if given is None else given, float), table[name].shape)
+    except (TypeError, ValueError):
+        raise InputError(f"the noise of {name} must be a number, or one for each row") from None
+    return common if own is None else np.where(np.isnan(own), common, own)

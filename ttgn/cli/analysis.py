@@ -1,0 +1,167 @@
+"""The commands that read a finished run: `eval`, `stats`, `fit` and `export`."""
+
+import argparse
+import sys
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import ttgn
+from ttgn.cli.process import configure_process
+from ttgn.errors import InputError, suggestion
+from ttgn.run.terminal import say, warn
+
+NEW_QUANTITY = "a new quantity, as in 'flux=-diff(u, x)'"
+
+
+@dataclass
+class Keys:
+    """A command's words. `options` has noise=1 under ["noise"][""], and noise.u=1 under ["noise"]["u"]."""
+
+    coordinates: dict[str, float] = field(default_factory=dict)
+    formulas: dict[str, str] = field(default_factory=dict)
+    options: dict[str, dict[str, float]] = field(default_factory=dict)
+
+    def whole(self, name: str) -> int | None:
+        given = self.options.get(name, {})
+        if given.keys() - {""} or not all(value >= 0 and value.is_integer() for value in given.values()):
+            raise InputError(f"{name} must be a whole number that is not negative, as in {name}=1000")
+        return int(given[""]) if given else None
+
+
+def add_commands(commands: Any) -> None:
+    def add(name: str, action: Callable, description: str, keys: str, file: tuple[str, str] | None = None) -> None:
+        parser = commands.add_parser(name, description=description)
+        parser.add_argument("run", metavar="RUN", type=_path)
+        if file:
+            parser.add_argument("file", metavar=file[0], type=_path, help=file[1])
+        parser.add_argument("keys", nargs="*", metavar="name=value", help=keys)
+        parser.set_defaults(action=lambda options: _run(action, options))
+
+    add(
+        "eval",
+        _evaluate,
+        "Print a CSV of points with a column added for each unknown and quantity.",
+        NEW_QUANTITY,
+        ("points.csv", "with a column for each coordinate"),
+    )
+    add(
+        "stats",
+        _stats,
+        "Mean, deviation, quantiles and Sobol indices over the parameters.",
+        f"a point such as x=0.5, for statistics there besides those of the integral; or {NEW_QUANTITY}",
+    )
+    add(
+        "fit",
+        _fit,
+        "The posterior of the parameters, given measurements.",
+        "noise=0.01, or noise.u=0.01 for one column; seed=0; evaluations=N for the sampler; a known parameter, as "
+        f"in xi1=0.5; or {NEW_QUANTITY}",
+        ("data.csv", "with the coordinates, and columns named like unknowns or quantities"),
+    )
+    add(
+        "export",
+        _export,
+        "Write the solution on a grid: at fixed parameters, or else its mean and deviation.",
+        f"a fixed coordinate or parameter, as in xi1=0.5; points=N, or points.t=N for one axis; or {NEW_QUANTITY}",
+        ("out.vtr|out.nc", "VTK or NetCDF, by its ending"),
+    )
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _run(action: Callable[["ttgn.Solution", argparse.Namespace], list[str]], options: argparse.Namespace) -> int:
+    """An action returns its warnings."""
+    configure_process()
+    from ttgn.report.tables import status_and_estimate
+    from ttgn.run.runtime import numerics
+
+    solution = ttgn.load(options.run)
+    if solution.summary.get("status") != "converged":
+        warn(f"this run has not converged; its status is {status_and_estimate(solution.summary)}")
+    with numerics():
+        for warning in action(solution, options):
+            warn(warning)
+    return 0
+
+
+def _read_keys(words: Sequence[str], names: Collection[str], options: Collection[str] = ()) -> Keys:
+    """A word that names neither an option nor a coordinate is a quantity, unless it is a mere number."""
+    keys, seen = Keys(), set()
+    for word in words:
+        name, _, text = (part.strip() for part in word.partition("="))
+        option, _, member = name.partition(".")
+        if not text or not option.isidentifier():
+            raise InputError(f"expected name=number or {NEW_QUANTITY}, found '{word}'")
+        if name in seen:
+            raise InputError(f"{name} is given twice")
+        seen.add(name)
+        try:
+            number = float(text)
+        except ValueError:
+            if option in options or name in names:
+                raise InputError(f"expected name=number, found '{word}'") from None
+            keys.formulas[name] = text
+            continue
+        if option in options:
+            keys.options.setdefault(option, {})[member] = number
+        elif name in names:
+            keys.coordinates[name] = number
+        else:
+            raise InputError(
+                f"'{name}' is no coordinate{' or option' * bool(options)}; {suggestion(name, [*names, *options])}"
+            )
+    return keys
+
+
+def _evaluate(solution: "ttgn.Solution", options: argparse.Namespace) -> list[str]:
+    from ttgn.cli.points import evaluate_file
+
+    keys = _read_keys(options.keys, solution.names)
+    for name in keys.coordinates:
+        raise InputError(f"give {name} as a column of {options.file}")
+    return evaluate_file(solution, options.file, sys.stdout, keys.formulas)
+
+
+def _stats(solution: "ttgn.Solution", options: argparse.Namespace) -> list[str]:
+    keys = _read_keys(options.keys, solution.names)
+    from ttgn.report.stats import write_statistics
+
+    say(write_statistics(solution, options.run, keys.coordinates, keys.formulas), sys.stdout)
+    return []
+
+
+def _fit(solution: "ttgn.Solution", options: argparse.Namespace) -> list[str]:
+    keys = _read_keys(options.keys, solution.names, ("noise", "seed", "evaluations"))
+    noise, seed, evaluations = keys.options.get("noise"), keys.whole("seed") or 0, keys.whole("evaluations")
+    found = solution.fit(
+        options.file, noise, fixed=keys.coordinates, quantities=keys.formulas, seed=seed, evaluations=evaluations
+    )
+    from ttgn.report.fit import write_fit
+
+    given = {"data": str(options.file), "keys": options.keys, "fixed": keys.coordinates}
+    say(write_fit(found, options.run, solution.summary, given), sys.stdout)
+    return found.warnings
+
+
+def _export(solution: "ttgn.Solution", options: argparse.Namespace) -> list[str]:
+    from ttgn.analysis.columns import quantities
+    from ttgn.analysis.export import export
+
+    keys, surrogate = _read_keys(options.keys, solution.names, ["points"]), solution._surrogate
+    derived = quantities(surrogate, keys.formulas)
+    paths, data = export(
+        surrogate, derived, solution.summary, options.file, keys.coordinates, keys.options.get("points")
+    )
+    grid = ", ".join(f"{len(line)} in {name}" for name, line in data.lines.items())
+    say(f"Wrote {paths[0]}: {', '.join(data.fields)}; points: {grid}", sys.stdout)
+    for series in paths[1:]:
+        say(f"That file has the last time. For all times, open {series}", sys.stdout)
+    left_out = [name for name in keys.formulas if not any(own.startswith(name) for own in derived.keys() & data.fields)]
+    return [
+        *(f"{name} was left out: a quantity must vary in space, and all parameters must be fixed" for name in left_out),
+        *(caveat for name in data.fields if name in derived for caveat in derived[name].caveats()),
+    ]
