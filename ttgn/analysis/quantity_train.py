@@ -71,7 +71,7 @@ class _Builder:
     def __init__(self, quantity: Quantity, place: Mapping[int, float], level: int, spent: float) -> None:
         self.quantity, self.place, self.level, self.spent = quantity, dict(place), level, spent
         self.surrogate = surrogate = quantity.surrogate
-        times = [place, *(place | inner.fixed for part in _nested(quantity) for inner in part.integrals.values())]
+        times = [place, *(self.place | inner.fixed for part in _nested(quantity) for inner in part.integrals.values())]
         used = {jet.index for jet in quantity.expression.jets}
         patches = {id(patch): patch for k in used for patch in map(surrogate.components[k].patch_at, times)}
         known = [part.formula.outer for part in _nested(quantity)]

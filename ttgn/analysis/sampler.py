@@ -15,6 +15,7 @@ from jaxtyping import Float
 from scipy import optimize, special
 
 from ttgn.errors import InputError
+from ttgn.tensor.train import triangular_factor
 
 # From points of the cube to the misfits there, in units of the noise.
 Misfits = Callable[[Float[np.ndarray, "vector parameter"]], Float[np.ndarray, "vector measurement"]]
@@ -97,7 +98,7 @@ def draw(misfits: Misfits, dimension: int, seed: int, evaluations: int) -> Draws
             return found
         if found.effective_size.min() >= SAMPLES_PER_PARAMETER * dimension:
             normal = special.ndtri(chain.reshape(-1, dimension))
-            factor = np.linalg.qr(normal - normal.mean(axis=0), mode="r").T / math.sqrt(len(normal))
+            factor = triangular_factor(normal - normal.mean(axis=0)).T / math.sqrt(len(normal))
             gaussian = _Gaussian(normal.mean(axis=0), factor, np.linalg.inv(factor))
         thinning *= 2
 
@@ -151,7 +152,7 @@ def _laplace(misfits: Misfits, start: np.ndarray) -> tuple[float, _Gaussian]:
         return np.vstack([np.nan_to_num((ahead - behind).T / (2 * DIFFERENCE_STEP), posinf=0, neginf=0), identity])
 
     found = optimize.least_squares(residuals, start, jacobian, max_nfev=SEARCH_ITERATIONS)
-    inverse = np.linalg.qr(found.jac, mode="r")
+    inverse = triangular_factor(found.jac)
     log_mass = -found.cost - float(np.log(np.abs(np.diag(inverse))).sum())
     return log_mass, _Gaussian(found.x, np.linalg.inv(inverse), inverse)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ttgn.analysis.box import in_pieces
 from ttgn.analysis.moments import CONSTANT, Moments
@@ -32,7 +33,7 @@ def draw(function: Function, dimension: int, count: int) -> list[Float[np.ndarra
     ]
 
 
-def standard_error(estimates: Sequence[float] | Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+def standard_error(estimates: ArrayLike) -> np.ndarray:
     """Of the mean over the replicates."""
     found = np.asarray(estimates)
     return found.std(axis=0, ddof=1) / np.sqrt(len(found)) if len(found) > 1 else np.full(found.shape[1:], np.nan)

@@ -43,7 +43,7 @@ class Series:
 
 def expand(patch: Patch, split: int) -> Series | None:
     """The series of the cores from `split` on, or None unless they all equal theirs to roundoff."""
-    cores, owners, degrees = [], [], []
+    cores, owners, degrees = [], list[int](), list[int]()
     for index in reversed(range(split, len(patch.axes))):
         terms = _coefficients(patch, index)
         if terms is None:

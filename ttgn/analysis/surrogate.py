@@ -43,7 +43,7 @@ class Surrogate:
     @property
     def unknowns(self) -> dict[str, tuple[int, ...]]:
         """Each unknown or mode, with the index of its component, or of its real and its imaginary one."""
-        names, found = self.answer.components, {}
+        names, found = self.answer.components, dict[str, tuple[int, ...]]()
         for index, name in enumerate(names):
             is_part = self.problem.is_complex and name.endswith(PARTS)
             stem = name[:-3] if is_part else name
