@@ -28,10 +28,10 @@ test-slow: $(READY)
 	$(BIN)/pytest -m slow
 
 # The tests on the lowest version of each direct dependency, in an environment of their own.
-test-lowest: $(READY)
-	$(BIN)/python -m pip install --quiet uv
-	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python $(LOWEST)
-	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable '.[dev]'
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable '.[dev]'
 	$(LOWEST)/bin/pytest -n $(WORKERS) $(TESTS)
 
 lint: $(READY)

@@ -11,6 +11,7 @@ from ttgn.report.curves import LABELS, draw_panels
 from ttgn.report.figures import default_style, panels, save
 from ttgn.report.groups import Group, Run, group_runs, read_runs
 from ttgn.report.tables import aligned, count_statuses, markdown, scientific
+from ttgn.run.terminal import trimming
 from ttgn.store.csv_file import as_text_cell, table_writer
 from ttgn.store.folder import HISTORY_COLUMNS, write_text
 
@@ -29,7 +30,6 @@ RESULTS = (
 )
 
 
-@default_style()
 def write_report(folder: Path) -> str:
     groups = group_runs(read_runs(folder))
     measure = _measure([run for group in groups for run in group.finished])
@@ -37,6 +37,15 @@ def write_report(folder: Path) -> str:
     table = summary_table(groups, measure)
     caption = f"{LABELS[measure]} and training time, over each group's finished runs"
     write_text(folder / "report.md", f"The {caption}.\n\n{markdown(table)}")
+    written = "report.csv and report.md"
+    with trimming("the report's figures"):
+        _draw(groups, measure, folder)
+        written = "report.csv, report.md, report.png and report.pdf"
+    return f"{caption}\n{aligned(table)}\nWrote {written} in {folder}"
+
+
+@default_style()
+def _draw(groups: Sequence[Group], measure: str, folder: Path) -> None:
     figure, (row,) = panels(1, 3, size=(4.2, 3.4 + 0.2 * ((len(groups) + 1) // 2)))
     draw_panels(row, groups, measure if measure in HISTORY_COLUMNS else "residual")
     figure.legend(
@@ -47,7 +56,6 @@ def write_report(folder: Path) -> str:
         frameon=False,
     )
     save(figure, folder / "report.png", folder / "report.pdf")
-    return f"{caption}\n{aligned(table)}\nWrote report.csv, report.md, report.png and report.pdf in {folder}"
 
 
 def _measure(finished: Sequence[Run]) -> str:

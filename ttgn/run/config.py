@@ -111,7 +111,9 @@ def from_keys(values: dict[str, Any], definition: Mapping[str, Any] | None = Non
         values["problem_file"], suggested = str(values["problem_file"] or "problem"), {"rank": "auto"}
         with located(values["problem_file"]):
             own = read_problem_file(Path(values["problem_file"])) if definition is None else definition
-            values["problem"] = _own_problem(own, options, Path(values["problem_file"]).stem)
+            # In a narrow locale a file's name holds bytes that are no text.
+            name = Path(values["problem_file"]).stem.encode(errors="surrogateescape").decode(errors="replace")
+            values["problem"] = _own_problem(own, options, name)
             values["problem"] = with_tables(values["problem"], Path(values["problem_file"]).parent)
     elif options:
         raise InputError("options.NAME is for problem files; set a built-in problem's as in problem.d=10")

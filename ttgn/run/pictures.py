@@ -3,15 +3,12 @@
 from ttgn.analysis.solution import Solution
 from ttgn.problem.definition import Exact
 from ttgn.run.config import RunConfig
-from ttgn.run.terminal import warn
+from ttgn.run.terminal import trimming
 from ttgn.store.folder import RunFolder
 
 
 def draw_pictures(folder: RunFolder, solution: Solution, exact: Exact | None, config: RunConfig) -> None:
-    try:
+    with trimming("its pictures"):
         from ttgn.report.plots import draw_run
 
         draw_run(folder, solution, exact, config)
-    except Exception as error:
-        cause = (str(error).strip().splitlines() or [""])[0]
-        warn(f"the result is saved, but not its pictures ({type(error).__name__}: {cause}); 'ttgn resume' tries again")

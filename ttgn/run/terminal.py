@@ -1,7 +1,8 @@
-"""Messages about a run. No closed pipe, full disk or narrow encoding may cost its result."""
+"""Messages about a run. No closed pipe, narrow encoding or failed picture may cost its result."""
 
 import contextlib
 import sys
+from collections.abc import Iterator
 from typing import Any, TextIO
 
 
@@ -38,3 +39,13 @@ def say(text: str, stream: TextIO | None) -> None:
 
 def warn(text: str) -> None:
     say(f"warning: {text}", sys.stderr)
+
+
+@contextlib.contextmanager
+def trimming(what: str) -> Iterator[None]:
+    """For pictures, drawn once the result is on disk: whatever goes wrong with them is only a warning."""
+    try:
+        yield
+    except Exception as error:
+        cause = (str(error).strip().splitlines() or [""])[0]
+        warn(f"the result is saved, but not {what} ({type(error).__name__}: {cause})")
