@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from ttgn.report import report
 from ttgn.run.api import make_config
 from ttgn.store.folder import RunFolder
 
@@ -36,3 +37,11 @@ def test_numbers_sort_by_value_integers_stay_whole_and_unknown_estimates_count_a
     assert rows[-1]["reason"] == "'=rank must be" and rows[0]["error_estimate"] == "1e-05"
     line = next(line for line in output.splitlines() if "2 converged, 1 stalled" in line)
     assert line.split()[-6:-1] == ["3.0e-05", "2.0e-05", "unknown", "unknown", "2"]
+
+
+def test_the_tables_outlive_a_failed_figure(ttgn_command, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "draw_panels", lambda *_: 1 / 0)
+    (tmp_path / "summary.json").write_text(json.dumps({"format_version": 2, "status": "failed"}))
+    status, output, error = ttgn_command("report", tmp_path)
+    assert status == 0 and "1 failed" in output and "Wrote report.csv and report.md" in output
+    assert "not the report's figures (ZeroDivisionError" in error
