@@ -1,0 +1,1 @@
+"""The weak form: terms that meet test functions, on piecewise polynomials."""

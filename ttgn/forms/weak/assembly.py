@@ -1,0 +1,83 @@
+"""The Jacobian of a nodal system as sparse matrices, with its slopes averaged over the slab and the samples."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from ttgn.forms.weak.mesh import across
+from ttgn.forms.weak.nodal import NodalSystem, Slopes
+
+
+def mean_jacobian(system: NodalSystem, slopes: Slopes) -> list[sparse.csr_array]:
+    """A_k for each order k of the time derivative, so that the Jacobian is about Σ A_k ⊗ ∂_t^k.
+
+    Axis by axis, the slopes are summed against the products of all pairs of functions that overlap.
+    """
+    mesh, form = system.mesh, system.form
+
+    @functools.cache
+    def pairs(test: tuple, trial: tuple) -> tuple[np.ndarray, np.ndarray]:
+        """Keys are taken without their orders, so that all derivatives share the pairs."""
+        first, second = (sum(abs(mesh.sparse_table(k, s, n, at)) for n in orders(k, at)) for k, s, at in (test, trial))
+        return (first.T @ second).nonzero()
+
+    def orders(k: int, position: float | None) -> range:
+        return range(1 if position is None else 2 * mesh.spaces[k].continuity)
+
+    @functools.cache
+    def products(test: tuple, trial: tuple) -> sparse.csr_array:
+        rows, columns = pairs(_without_order(test), _without_order(trial))
+        first, second = (mesh.sparse_table(*key).T.tocsr() for key in (test, trial))
+        return sparse.csr_array(first[rows] * second[columns] * mesh.rule(test[0], test[3])[1])
+
+    blocks: dict[tuple, np.ndarray] = defaultdict(float)
+    for term, values, jets in zip(form.terms, slopes, form.slopes):
+        tests, shape = mesh.keys(term.unknown, term.test, term.place), tuple(map(len, mesh.lines(term.place)))
+        for slope, jet in zip(values, jets):
+            order, derivative = system.split_time(jet.derivative)
+            mean = np.broadcast_to(np.atleast_2d(slope).mean(axis=(-2, -1)), shape)
+            tables = map(products, tests, mesh.keys(jet.index, derivative, term.place))
+            blocks[order, term.unknown, jet.index, term.place, term.region is not None] += across(tables, mean)
+
+    matrices = [sparse.csr_array((mesh.size, mesh.size)) for _ in range(form.time_order + 1)]
+    for (order, tested, tried, place, is_essential), entries in blocks.items():
+        keys = [map(_without_order, mesh.keys(unknown, (), place)) for unknown in (tested, tried)]
+        found = list(map(pairs, *keys))
+        rows, columns = (
+            mesh.ranges[unknown].start + _flat([pair[side] for pair in found], mesh.shapes[unknown])
+            for side, unknown in enumerate((tested, tried))
+        )
+        kept = system.is_fixed[rows] == is_essential
+        matrices[order] += sparse.csr_array((np.ravel(entries)[kept], (rows[kept], columns[kept])), matrices[0].shape)
+    return matrices
+
+
+def _without_order(key: tuple) -> tuple:
+    return key[0], key[1], key[3]
+
+
+def _flat(indices: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+    """The flat positions of all combinations of one index per axis."""
+    return functools.reduce(lambda flat, axis: np.add.outer(flat * axis[1], axis[0]).ravel(), zip(indices, shape), np.zeros(1, int))
+
+
+def couplings(system: NodalSystem, slopes: Slopes) -> Float[np.ndarray, "equation unknown"]:
+    """How much each equation changes with a slow change of unit size in each unknown."""
+    form = system.form
+    table = np.zeros((len(form.unknowns), form.count))
+    for term, values, jets in zip(form.terms, slopes, form.slopes):
+        for slope, jet in zip(values, jets) if term.region is None and term.unknown < len(table) else ():
+            lengths = [form.axes[axis].half_width ** -order for axis, order in (*term.test, *jet.derivative)]
+            table[term.unknown, jet.index] += np.abs(slope).mean() * np.prod(lengths)
+    return table
+
+
+def natural_sizes(coupling: Float[np.ndarray, "equation unknown"], sizes: np.ndarray) -> Float[np.ndarray, " unknown"]:
+    """The least size at which each unknown would matter in an equation. It gives a scale to one that vanishes."""
+    with np.errstate(all="ignore"):
+        ratios = np.where(coupling > 0, (coupling @ sizes)[:, None] / coupling, np.inf).min(axis=0)
+    return np.where(np.isfinite(ratios), ratios, sizes)

@@ -1,0 +1,69 @@
+"""Problems that cannot have exactly one solution, told from their conditions before any solving."""
+
+from collections.abc import Sequence
+
+from ttgn.errors import Unsupported
+from ttgn.forms.weak.form import Place, WeakForm
+from ttgn.forms.weak.parts import order_of
+from ttgn.forms.weak.probing import Probe, place_name
+from ttgn.problem import expression as ex
+from ttgn.problem.definition import Problem
+from ttgn.problem.expression import Expression
+
+# An inflow this much slower than the fastest flow is a wall.
+STAGNANT = 1e-9
+
+
+def unbounded_flux(problem: Problem, place: Place, unknown: int) -> Unsupported:
+    name, face = problem.unknowns[unknown], place_name(problem.axes, place)
+    is_named = any(condition.place == place for condition in problem.conditions)
+    hint = "; 'boundary' leaves out a face that any other condition names" if is_named else ""
+    return Unsupported(
+        f"the face {face} has too few conditions for {name}, so the solution is not unique; add one such as "
+        f"{{where: {face}, holds: dn({name}) = 0}}{hint}"
+    )
+
+
+def require_enough_conditions(problem: Problem, form: WeakForm, equations: Sequence[Expression], probe: Probe) -> None:
+    if len(equations) == 1 and not form.constraints:
+        for axis in (axis for axis in form.spatial if axis not in form.periodic):
+            _require_inflow(problem, form, axis, order_of(equations[0], frozenset([axis])), probe)
+    if problem.eigenvalue is None:
+        _require_levels(problem, form)
+
+
+def _require_inflow(problem: Problem, form: WeakForm, axis: int, order: int, probe: Probe) -> None:
+    """An odd order needs one more condition at the upstream end, which no flux term asks for."""
+    if order < 1 or order % 2 == 0:
+        return
+    ends = [((axis, form.axes[axis].lower),), ((axis, form.axes[axis].upper),)]
+    given = [sum(condition.place == end for condition in problem.conditions) for end in ends]
+    equation = ex.expanded_piecewise(problem.equations[0])
+    speed = ex.partial(equation, ex.Jet(0, ((axis, order),)))
+    if form.clock and form.time_order == 1:
+        sign = (-1) ** (order // 2 + form.clock.backward)
+        speed = ex.number(sign) * speed * ex.partial(equation, ex.Jet(0, ((form.clock.axis, 1),)))
+        least = STAGNANT * abs(probe.values(speed)).max()
+        inflow = [not speed.has_unknown and (s * probe.values(speed, e)).max() > least for s, e in zip((1, -1), ends)]
+    else:
+        is_degenerate = any(probe.vanishes_on(end, speed) for end in ends)
+        has_plane = any(axis in dict(c.place) and c.place not in ends for c in problem.conditions)
+        inflow = [sum(given) < order and not is_degenerate and not has_plane, False]
+    for end, count, is_inflow in zip(ends, given, inflow):
+        if is_inflow and count <= order // 2:
+            raise Unsupported(
+                f"the equation has order {order} in {form.axes[axis].name}, and the face "
+                f"{place_name(form.axes, end)} has {count} condition(s), so the solution is not unique; add one there"
+            )
+
+
+def _require_levels(problem: Problem, form: WeakForm) -> None:
+    """An unknown that occurs only differentiated is free up to a constant."""
+    fixed = {index for index, order in (form.clock.starts if form.clock else ())}
+    for index, name in enumerate(problem.unknowns):
+        if index not in fixed and ex.Jet(index, ()) not in form.jets:
+            name = name[:-3] if problem.is_complex else name
+            raise Unsupported(
+                f"{name} is fixed only up to a constant, as nothing but its derivatives occurs; add the condition "
+                f"'- {{holds: integral({name}) = 0}}', or give its value at a point"
+            )
