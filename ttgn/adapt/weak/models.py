@@ -1,0 +1,53 @@
+"""Solved coefficients as the models that a run stores."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from ttgn.forms.weak.form import WeakForm
+from ttgn.forms.weak.samples import Indices, measure_of, orthonormal_series
+from ttgn.model.features import Features, Frame, cutoff_polynomial
+from ttgn.model.heads import Heads
+from ttgn.model.legendre import Legendre
+from ttgn.model.model import Core, Model
+from ttgn.model.spline import Spline
+from ttgn.tensor import train as tt
+from ttgn.tensor.linalg import svd
+from ttgn.tensor.train import Train
+
+PLAIN = Frame(np.array([0.0, 1.0]), cutoff_polynomial(False, False))
+
+
+def as_model(form: WeakForm, splines: Sequence[Spline], train: Train) -> Model:
+    """From a train in the splines of space and time, and in the parameters' orthonormal polynomials."""
+    heads, cores = Heads.from_train(train), []
+    for index, (axis, head) in enumerate(zip(form.axes, heads.coefficients)):
+        features: Features = splines[index] if index < len(splines) else Legendre(len(head))
+        if index >= len(splines):
+            head = (orthonormal_series(measure_of(axis), len(head)) @ head)[::-1].copy()
+        cores.append(Core(features, PLAIN, {}, head))
+    return Model(heads.shape, cores, train.log_scale if math.isfinite(train.log_scale) else 0.0)
+
+
+def compressed(
+    series: Float[np.ndarray, "*feature sample"], indices: Indices, negligible: float, ranks: Sequence[int] | None
+) -> Train:
+    """By SVDs from the left, on the coefficients of a sparse grid. Singular values below `negligible` go."""
+    rest, cores, left = series.reshape(-1, len(indices)), [], 1
+    for axis in range(series.ndim - 1 + indices.shape[1]):
+        if axis < series.ndim - 1:
+            size = series.shape[axis]
+        else:  # Columns are the distinct degrees of the parameters that remain.
+            size, (degrees, later) = int(indices[:, 0].max()) + 1, (indices[:, 0], indices[:, 1:])
+            indices, columns = np.unique(later, axis=0, return_inverse=True) if later.size else (later[:1], 0 * degrees)
+            known, rest = rest.reshape(left, -1), np.zeros((left, size, len(indices)))
+            rest[:, degrees, columns.ravel()] = known
+        turn, singular, basis = svd(rest.reshape(left * size, -1).T)
+        rank = max(1, int((singular > negligible).sum()))
+        cores.append(basis[:rank].T.reshape(left, size, rank))
+        rest, left = singular[:rank, None] * turn[:, :rank].T, rank
+    sign, log_scale = tt.split_norm(rest)
+    train = Train([*cores[:-1], cores[-1] * sign], log_scale)
+    return train if ranks is None else tt.truncate(train, 0.0, ranks)[0]

@@ -1,0 +1,104 @@
+"""Where a space is too poor, read from the decay of Legendre coefficients; and the richer or leaner space."""
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from ttgn.forms.weak.space import Space
+from ttgn.model.spline import Spline
+
+Pieces = Float[np.ndarray, " piece"]
+
+# Coefficients that shrink by less than this per degree mark a piece that is better split.
+ROUGH = 0.5
+# At a corner or jump even a faster decay is algebraic, if the coefficients' signs point there.
+ROUGH_AT_A_CORNER, POINTED = 0.3, 0.7
+# The width of a layer over that of its parent.
+GRADING = 0.22
+# Pieces are not split below this width, in [-1, 1]: roundoff in the knots would show.
+LEAST_WIDTH = 1e-9
+# A piece that misses this share of what the worst one does is good enough for now.
+NEGLIGIBLE = 1e-3
+# A piece that misses this many times the goal gets two layers, or four degrees, at once.
+FAR = 30.0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """For each piece: the size of what lies beyond its degree, the decay per degree, and where it is rough.
+
+    `side` is near 1 if that is the right end, whose coefficients keep their sign, and near -1 for the left.
+    """
+
+    missing: Pieces
+    decay: Pieces
+    side: Pieces
+
+    @staticmethod
+    def of(spline: Spline, coefficients: Float[np.ndarray, "feature rest"]) -> "Reading":
+        top = np.cumsum(np.add(spline.degrees, 1)) - 1
+        last = np.array([coefficients[top - k] for k in range(4)])
+        squares = np.einsum("kpr,kpr->kp", last, last) + 1e-300
+        tail, before = np.sqrt(squares[0] + squares[1]), np.sqrt(squares[2] + squares[3])
+        decay = np.sqrt(tail / before)
+        cosines = np.einsum("kpr,kpr->kp", last[1:], last[:-1]) / np.sqrt(squares[1:]) / np.sqrt(squares[:-1])
+        return Reading(tail * np.clip(decay, 0.25, 1) ** 2, decay, cosines[1:].mean(axis=0))
+
+    @staticmethod
+    def worst(readings: Iterable["Reading"]) -> "Reading":
+        table = np.array([[reading.missing, reading.decay, reading.side] for reading in readings])
+        return Reading(*table[table[:, 0].argmax(axis=0), :, np.arange(table.shape[2])].T)
+
+    def polluting(self, space: Space) -> "Reading":
+        """In a steady problem an error at a corner spreads, so small pieces count by their local size."""
+        return replace(self, missing=self.missing / np.sqrt(np.diff(space.knots) / 2))
+
+
+def enriched(space: Space, reading: Reading, goal: float, worst: float, anchors: Collection[float], most: int) -> Space:
+    """Pieces that miss the goal are split or gain degrees, up to about `most`. All others that matter gain one.
+
+    `anchors` are the knots at which u may be singular: ends, jumps and the edges of conditions.
+    """
+    knots, degrees = [space.knots[0]], []
+    for k, (degree, missing) in enumerate(zip(space.degrees, reading.missing)):
+        cuts: list[float] = []
+        if missing > min(goal, worst / 3):  # Two degrees, since a symmetric function skips every other.
+            corner = _corner(space, reading, k, anchors)
+            if corner or reading.decay[k] > ROUGH or degree >= most:
+                cuts = _cuts(space, k, corner, 1 + (missing > FAR * goal))
+            degree = min(degree, most - 2) if cuts else degree + 2 + 2 * (missing > FAR * goal and degree + 4 <= most)
+        elif missing > NEGLIGIBLE * min(goal, worst):
+            degree += 1 + (len(space.degrees) == 1)
+        knots += [*cuts, space.knots[k + 1]]
+        degrees += [degree] * (len(cuts) + 1)
+    return replace(space, knots=tuple(knots), degrees=tuple(map(int, degrees)))
+
+
+def split(space: Space, reading: Reading, goal: float, anchors: Collection[float]) -> Space:
+    """At the same degree, with the pieces that miss the goal cut."""
+    marked = np.flatnonzero(reading.missing > goal)
+    cuts = [cut for k in marked for cut in _cuts(space, k, _corner(space, reading, k, anchors), 1)]
+    return with_knots(space, [*space.knots, *cuts])
+
+
+def with_knots(space: Space, knots: Iterable[float]) -> Space:
+    knots = tuple(sorted(map(float, knots)))
+    return replace(space, knots=knots, degrees=space.degrees[:1] * (len(knots) - 1))
+
+
+def _corner(space: Space, reading: Reading, k: int, anchors: Collection[float]) -> int:
+    """The end of a piece toward which to grade: -1, 1, or 0 for none."""
+    side = int(math.copysign(1, reading.side[k]))
+    is_pointed = abs(reading.side[k]) > POINTED and reading.decay[k] > ROUGH_AT_A_CORNER
+    return side if is_pointed and space.knots[k + (side > 0)] in anchors else 0
+
+
+def _cuts(space: Space, k: int, corner: int, layers: int) -> list[float]:
+    left, right = space.knots[k : k + 2]
+    if right - left < LEAST_WIDTH:
+        return []
+    widths = (right - left) * GRADING ** np.arange(1, layers + 1)
+    return sorted((right - widths if corner > 0 else left + widths).tolist()) if corner else [(left + right) / 2]

@@ -1,0 +1,85 @@
+"""The interfaces of operator trains as a sweep moves along the axes, and the local problems that they give."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ttgn.forms.weak.links import Core, Interface, OperatorCore, applied, carried
+from ttgn.forms.weak.operators import DONE, WAITING
+from ttgn.forms.weak.stand_in import StandIn
+from ttgn.solvers.galerkin.diagonalisation import inverted, modes, pivots
+from ttgn.solvers.galerkin.work import Meter
+from ttgn.tensor.backend import to_backend
+from ttgn.tensor.compiled import kernel
+
+_applied, _carried, _inverted = kernel(applied), kernel(carried), kernel(inverted)
+
+
+class Frames:
+    """One operator train between a test train and a trial train, which is the same unless `trial` is given.
+
+    It starts at the first axis, with right-orthonormal test cores.
+    """
+
+    def __init__(
+        self,
+        operator: Sequence[OperatorCore],
+        test: Sequence[Core],
+        backend: str,
+        meter: Meter,
+        trial: Sequence[Core] | None = None,
+        states: int = 1,
+    ) -> None:
+        self.operator, self.trial, self.backend, self.meter, self.axis = operator, trial, backend, meter, 0
+        self.left = np.eye(states)[0, :, None, None]
+        self._rights = [np.eye(states)[-1, :, None, None]]
+        for axis in range(len(test) - 1, 0, -1):
+            top, bottom = (np.ascontiguousarray(cores[axis].transpose(2, 1, 0)) for cores in (test, trial or test))
+            self._rights.append(self._carry(operator[axis].mirrored(), self._rights[-1], top, bottom))
+
+    @property
+    def right(self) -> Interface:
+        return self._rights[-1]
+
+    def apply(self, core: Core | None = None) -> Core:
+        """To a core at this axis, or to the trial train's own."""
+        core = self.trial[self.axis] if self.trial else core
+        assert core is not None
+        return _applied(self._counted(self.operator[self.axis], core), self.left, core, self.right)
+
+    def advance(self, test: Core) -> None:
+        """Over this axis, given its left-orthonormal core."""
+        self.left = self._carry(self.operator[self.axis], self.left, test, self.trial[self.axis] if self.trial else test)
+        self._rights.pop()
+        self.axis += 1
+
+    def _carry(self, operator: OperatorCore, interface: Interface, test: Core, trial: Core) -> Interface:
+        return _carried(self._counted(operator, test), interface, test, trial, states=int(operator.target.max()) + 1)
+
+    def _counted(self, operator: OperatorCore, core: Core) -> OperatorCore:
+        self.meter.add(2 * operator.operations(len(core), core.shape[2]), len(operator.target) * core.size / 2, 8)
+        return to_backend(operator, self.backend) if self.backend != "numpy" else operator
+
+
+class Preconditioner(Frames):
+    def __init__(self, stand_in: StandIn, test: Sequence[Core], backend: str, meter: Meter) -> None:
+        super().__init__(stand_in.cores, test, backend, meter, states=2)
+        self.stand_in = stand_in
+
+    def local(self, shift: Callable[[float], float] | None = None) -> Callable[[Core], Core]:
+        """The inverse at this axis. `shift` maps the least eigenvalue to what replaces the stand-in's own shift."""
+        stand_in, (left, right) = self.stand_in, to_backend((self.left, self.right), "numpy")
+        pairs = (left[WAITING], left[DONE]), stand_in.cores[self.axis].blocks, (right[DONE], right[WAITING])
+        holds_time = None if stand_in.time is None else 1 + np.sign(stand_in.time - self.axis)
+        sides = [modes(*pair, is_symmetric=side != holds_time) for side, pair in enumerate(pairs)]
+        least = sum(side.values.real.min() for side in sides)
+        sums = stand_in.sign * pivots(sides, stand_in.shift if shift is None else shift(least))
+        self.meter.add(sum(len(side.values) ** 3 * (60 if side.coupling is None else 600) for side in sides), calls=60)
+        steps = sum(len(side.values) for side in sides if side.coupling is not None)
+        sides, sums = to_backend((sides, sums), self.backend)
+
+        def inverse(core: Core) -> Core:
+            self.meter.add(8 * core.size * sum(core.shape) * (4 if steps else 1), steps * core.size, 10 + 2 * steps)
+            return _inverted(sides, sums, core)
+
+        return inverse

@@ -1,0 +1,91 @@
+"""Galerkin sweeps: solve for one core at a time, while the others are orthonormal frames."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ttgn.forms.weak.links import Core
+from ttgn.forms.weak.train_system import TrainSystem
+from ttgn.model.heads import feasible_ranks
+from ttgn.solvers.galerkin.frames import Frames, Preconditioner
+from ttgn.solvers.galerkin.krylov import minimal_residuals, norms
+from ttgn.solvers.galerkin.work import Meter
+from ttgn.tensor import train as tt
+from ttgn.tensor.linalg import svd
+from ttgn.tensor.train import Train
+
+# The next sweep corrects every core again, so a local solve need only gain this much.
+LOCAL_GAIN = 0.05
+MAX_LOCAL_ITERATIONS = 60
+# New directions start this small, and so do not disturb the train.
+NOISE = 1e-13
+
+
+class Swept(NamedTuple):
+    """The left-orthonormal train. Its singular values, and how far the sweep has moved it, are absolute."""
+
+    train: Train
+    spectra: list[np.ndarray]
+    change: float
+
+
+def sweep(system: TrainSystem, train: Train, negligible: float, backend: str, meter: Meter) -> Swept:
+    """From left to right. Local errors below `negligible` are left."""
+    train = tt.orthogonalise(train.mirrored()).mirrored()
+    cores, scale = list(train.cores), math.exp(train.log_scale)
+    operators = [Frames(operator, cores, backend, meter) for operator in system.operators]
+    loads = [Frames(operator, cores, backend, meter, known.balanced()) for operator, known in system.loads]
+    preconditioner = Preconditioner(system.stand_in, cores, backend, meter)
+    factor, spectra, changes = np.full((1, 1), scale), [], []
+    for axis in range(len(cores)):
+        core = tt.absorb(factor, cores[axis])
+        change = _correction(operators, loads, preconditioner, core, negligible)
+        changes.append(np.linalg.norm(change))
+        cores[axis] = core - change
+        if axis + 1 < len(cores):
+            cores[axis], singular, factor = split_off(cores[axis], meter)
+            spectra.append(singular)
+            for frames in (*operators, *loads, preconditioner):
+                frames.advance(cores[axis])
+    cores[-1], log_scale = tt.split_norm(cores[-1])
+    return Swept(Train(cores, log_scale), spectra, math.hypot(*changes))
+
+
+def _correction(
+    operators: Sequence[Frames], loads: Sequence[Frames], preconditioner: Preconditioner, core: Core, negligible: float
+) -> Core:
+    inverse = preconditioner.local()
+
+    def matrix(vector: np.ndarray, known: Core | float = 0.0) -> np.ndarray:
+        return inverse(sum((frames.apply(vector.reshape(core.shape)) for frames in operators), known)).reshape(-1, 1)
+
+    error = matrix(core, sum(frames.apply() for frames in loads))
+    solved = minimal_residuals(matrix, error, np.maximum(LOCAL_GAIN * norms(error), negligible), MAX_LOCAL_ITERATIONS)
+    preconditioner.meter.add(passes=solved.iterations**2 * core.size, calls=2 * solved.iterations**2 + 30)
+    return np.asarray(solved.solution if solved.iterations else 0 * error).reshape(core.shape)
+
+
+def split_off(core: Core, meter: Meter) -> tuple[Core, np.ndarray, np.ndarray]:
+    """A left-orthonormal core, the singular values, and the factor that goes to the next core."""
+    basis, singular, rest = svd(core.reshape(-1, core.shape[2]))
+    meter.add(40 * core.size * core.shape[2], calls=20)
+    return basis.reshape(*core.shape[:2], -1), singular, singular[:, None] * rest
+
+
+def padded(train: Train, ranks: Sequence[int], shapes: Sequence[np.ndarray], rng: np.random.Generator) -> Train:
+    """At higher ranks, with noise in the new directions. `shapes[s]` are functions of axis s, smooth ones first.
+
+    Orthonormalising then turns the noise into frames in which a sweep finds what the train lacks.
+    """
+    ranks, cores = feasible_ranks(ranks, [len(shape) for shape in shapes]), []
+    train = tt.truncate(train, 0.0, ranks)[0] if any(map(int.__gt__, train.ranks, ranks)) else train
+    for core, shape, left, right in zip(train.cores, shapes, ranks, ranks[1:]):
+        wider = np.zeros((left, len(shape), right))
+        wider[: len(core), :, : core.shape[2]] = core
+        noise = rng.normal(size=(left - len(core), len(shape), right)) / np.arange(1, right + 1)
+        wider[len(core) :] = (shape / np.arange(1, len(shape) + 1)) @ noise
+        wider[:, :, core.shape[2] :] += NOISE * rng.normal(size=(left, len(shape), right - core.shape[2]))
+        cores.append(wider)
+    return Train(cores, train.log_scale)
