@@ -1,5 +1,6 @@
 """What the adaptive loop asks of a way to solve. A new form or kind of problem is one more `Method`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
@@ -7,6 +8,10 @@ from ttgn.model.answer import Answer
 
 Work = TypeVar("Work")
 Marks = TypeVar("Marks")
+
+
+# An independent measure of an answer's error, given a guess of it. None if it cannot tell.
+Reference = Callable[[Answer, float], float | None]
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,10 @@ def cutoff_polynomial(lower: bool, upper: bool) -> Float[np.ndarray, "3"]:
     return np.array([1.0, 0.0, 0.0])
 
 
+# The reference coordinate itself, and no cut-off.
+PLAIN = Frame(np.array([0.0, 1.0]), cutoff_polynomial(False, False))
+
+
 def feature_jets(
     hidden: Hidden, frame: Frame, points: Points, *, features: Features, order: int
 ) -> Float[Array, "point order feature"]:

@@ -28,7 +28,11 @@ def distance(axes: Sequence[Axis], first: Answer, second: Answer, component: int
 
 
 def spread(axes: Sequence[Axis], answer: Answer, component: int) -> Spread:
-    parts = list(_on_common_nodes(axes, [answer], component))
+    return spread_of(list(_on_common_nodes(axes, [answer], component)))
+
+
+def spread_of(parts: Sequence[Sequence[Train]]) -> Spread:
+    """Of a function in parts, each given as the constant 1 and the function in the same orthonormal terms."""
     mean = sum(_inner_with_rank_one(one, train) for one, train in parts)
     return Spread(mean, math.hypot(*(math.exp(tt.log_norm(tt.add(train, one.times(-mean)))) for one, train in parts)))
 

@@ -8,26 +8,23 @@ from jaxtyping import Float
 
 from ttgn.forms.weak.form import WeakForm
 from ttgn.forms.weak.samples import Indices, measure_of, orthonormal_series
-from ttgn.model.features import Features, Frame, cutoff_polynomial
+from ttgn.model.features import PLAIN
 from ttgn.model.heads import Heads
 from ttgn.model.legendre import Legendre
 from ttgn.model.model import Core, Model
-from ttgn.model.spline import Spline
+from ttgn.forms.weak.space import Space
 from ttgn.tensor import train as tt
 from ttgn.tensor.linalg import svd
 from ttgn.tensor.train import Train
 
-PLAIN = Frame(np.array([0.0, 1.0]), cutoff_polynomial(False, False))
 
-
-def as_model(form: WeakForm, splines: Sequence[Spline], train: Train) -> Model:
+def as_model(form: WeakForm, spaces: Sequence[Space], train: Train) -> Model:
     """From a train in the splines of space and time, and in the parameters' orthonormal polynomials."""
-    heads, cores = Heads.from_train(train), []
-    for index, (axis, head) in enumerate(zip(form.axes, heads.coefficients)):
-        features: Features = splines[index] if index < len(splines) else Legendre(len(head))
-        if index >= len(splines):
-            head = (orthonormal_series(measure_of(axis), len(head)) @ head)[::-1].copy()
-        cores.append(Core(features, PLAIN, {}, head))
+    heads = Heads.from_train(train)
+    cores = [space.core(head) for space, head in zip(spaces, heads.coefficients)]
+    for axis, head in zip(form.axes[len(spaces) :], heads.coefficients[len(spaces) :]):
+        series = orthonormal_series(measure_of(axis), len(head)) @ head
+        cores.append(Core(Legendre(len(head)), PLAIN, {}, series[::-1].copy()))
     return Model(heads.shape, cores, train.log_scale if math.isfinite(train.log_scale) else 0.0)
 
 

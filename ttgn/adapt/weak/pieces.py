@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.forms.weak.space import Space
+from ttgn.forms.weak.space import Space, overlap
 from ttgn.model.spline import Spline
 
 Pieces = Float[np.ndarray, " piece"]
@@ -102,3 +102,28 @@ def _cuts(space: Space, k: int, corner: int, layers: int) -> list[float]:
         return []
     widths = (right - left) * GRADING ** np.arange(1, layers + 1)
     return sorted((right - widths if corner > 0 else left + widths).tolist()) if corner else [(left + right) / 2]
+
+
+def merged(
+    old: Space, new: Space, functions: Float[np.ndarray, "feature rest"], allowed: float, kept: Collection[float], turn: int
+) -> Space:
+    """`new` without the knots of `old` whose two pieces the functions no longer need.
+
+    Every other knot is tried, in turns, so that the merged pieces do not overlap.
+    """
+    place = {knot: k for k, knot in enumerate(new.knots)}
+    tried = [
+        knot
+        for k, knot in list(enumerate(old.knots))[1 + turn % 2 : -1 : 2]
+        if knot not in kept and place[old.knots[k + 1]] - place[old.knots[k - 1]] == 2
+    ]
+    if not tried:
+        return new
+    coarse = with_knots(old, set(old.knots) - set(tried)).spline
+    projection = overlap(coarse, old.spline)
+    fitted = projection @ functions
+    lost = functions - projection.T @ fitted
+    homes = np.searchsorted(coarse.knots, old.knots[:-1], side="right") - 1
+    errors = np.sqrt(np.bincount(homes[old.spline.pieces], np.einsum("fr,fr->f", lost, lost)))
+    errors = np.maximum(errors, Reading.of(coarse, fitted).missing)
+    return with_knots(new, set(new.knots) - {knot for knot in tried if errors[np.searchsorted(coarse.knots, knot) - 1] < allowed})

@@ -81,6 +81,10 @@ class WeakForm:
                 orders |= {axis: max(order, orders.get(axis, 0)) for axis, order in derivative}
         return orders
 
+    def is_coupled_along(self, axis: int) -> bool:
+        """Whether neighbouring pieces feel each other, and so need continuous functions."""
+        return axis in self.orders or any(axis in dict(term.place) for term in self.terms)
+
     @property
     def time_order(self) -> int:
         return max((order_along(jet.derivative, self.clock.axis) for jet in self.jets), default=0) if self.clock else 0

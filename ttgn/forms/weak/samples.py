@@ -85,15 +85,15 @@ class SparseGrid:
         """What each point adds to the interpolant of the lower ones, in the mean square."""
         return functools.reduce(lambda array, pair: pair[0] @ array, self._transforms, values)
 
-    def series(self, values: Float[np.ndarray, "sample rest"]) -> Float[np.ndarray, "sample rest"]:
+    def from_surpluses(self, surpluses: Float[np.ndarray, "sample rest"]) -> Float[np.ndarray, "sample rest"]:
         """The interpolant's coefficients for the orthonormal polynomials."""
-        return functools.reduce(lambda array, pair: pair[1] @ array, self._transforms, self.surpluses(values))
+        return functools.reduce(lambda array, pair: pair[1] @ array, self._transforms, surpluses)
 
     def interpolated(self, values: Float[np.ndarray, "sample rest"], at: Indices) -> Float[np.ndarray, "new rest"]:
         basis = np.ones((len(at), len(self.indices)))
         for axis, points, degrees in zip(self.axes, self.reference_points(at), self.indices.T):
             basis *= polynomial_table(axis, points, degrees.max() + 1)[:, degrees]
-        return basis @ self.series(values)
+        return basis @ self.from_surpluses(self.surpluses(values))
 
     def frontier(self, sizes: Float[np.ndarray, " sample"]) -> tuple[Indices, Vector]:
         """The indices that could join, and the surplus that each can expect from the decay of those below it."""

@@ -1,6 +1,7 @@
 """The functions of one axis among which a weak solution is sought."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from numpy.polynomial import legendre
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ttgn.model.features import PLAIN
+from ttgn.model.model import Core
 from ttgn.model.spline import Spline, legendre_table
 from ttgn.problem.domain import Vector
 
@@ -70,6 +73,10 @@ class Space:
         """The nearest function to one that is given in the spline."""
         return self._mass.solve(self.embedding.T @ moments)
 
+    def core(self, head: Float[np.ndarray, "spline output"]) -> Core:
+        """The model's core for some functions of this space, given in the spline."""
+        return Core(self.spline, PLAIN, {}, head)
+
     def transfer(self, source: "Space") -> Float[np.ndarray, "function source"]:
         """The matrix that fits another space's functions in this one."""
         return self.fitted((overlap(self.spline, source.spline) @ source.embedding).toarray())
@@ -80,6 +87,12 @@ class Space:
 
 
 CONSTANTS = Space((-1.0, 1.0), (0,), 0)
+
+
+def constant_in(spaces: Sequence[Space]) -> Float[np.ndarray, "*feature"]:
+    """The function 1 in the splines of some axes."""
+    lines = [(s.spline.powers == 0) * np.sqrt(np.diff(s.knots) / 2)[s.spline.pieces] for s in spaces]
+    return functools.reduce(np.multiply.outer, lines, np.ones(()))
 
 
 @functools.cache

@@ -10,9 +10,9 @@ from ttgn.forms.weak.stand_in import StandIn
 from ttgn.solvers.galerkin.diagonalisation import inverted, modes, pivots
 from ttgn.solvers.galerkin.work import Meter
 from ttgn.tensor.backend import to_backend
-from ttgn.tensor.compiled import kernel
+from ttgn.tensor.compiled import compiled
 
-_applied, _carried, _inverted = kernel(applied), kernel(carried), kernel(inverted)
+_applied, _carried, _inverted = compiled(applied), compiled(carried), compiled(inverted)
 
 
 class Frames:

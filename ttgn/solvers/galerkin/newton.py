@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ttgn.forms.weak.assembly import couplings, mean_jacobian, natural_sizes
 from ttgn.forms.weak.mesh import Coefficients, Mesh
 from ttgn.forms.weak.nodal import Batch, NodalSystem, Slopes
+from ttgn.forms.weak.space import constant_in
 from ttgn.solvers.galerkin.direct import slab_inverse
 from ttgn.solvers.galerkin.krylov import Solved, minimal_residuals, norms
 from ttgn.solvers.galerkin.work import Meter
@@ -33,16 +34,24 @@ STAGNATION = 1e-9
 
 
 class Diverged(Exception):
-    """Newton's method has failed for the sample with these parameters."""
+    """Newton's method has failed for the sample with these parameters, after continuation to a `share` of the data."""
 
-    def __init__(self, cause: str, parameters: np.ndarray) -> None:
+    def __init__(self, cause: str, parameters: np.ndarray, share: float = 0.0) -> None:
         super().__init__(cause)
-        self.parameters = parameters
+        self.parameters, self.share = parameters, share
+
+
+class _TooDifferent(Exception):
+    """The samples of a batch cannot share their factors."""
 
 
 class Patience(NamedTuple):
     iterations: int
     least_damping: float
+
+
+# A step of continuation is shortened rather than damped, and solved only well enough to start the next.
+CORRECTOR, ON_THE_WAY, LEAST_STRIDE = Patience(8, 0.4), 1e-3, 2e-3
 
 
 class Spread(NamedTuple):
@@ -54,8 +63,7 @@ def spread(mesh: Mesh, values: Coefficients) -> Spread:
     """Of each unknown over space, with equal weights on the time nodes and samples."""
     means, deviations = [], []
     for own, part in zip(mesh.of_unknown, mesh.in_splines(values)):
-        lines = [(s.spline.powers == 0) * np.sqrt(np.diff(s.knots) / 2)[s.spline.pieces] for s in own]
-        constant = functools.reduce(np.multiply.outer, lines, np.ones(()))[..., None, None]
+        constant = constant_in(own)[..., None, None]
         count = math.prod(values.shape[1:])
         means.append((constant * part).sum() / count)
         deviations.append(np.linalg.norm(part - means[-1] * constant) / math.sqrt(count))
@@ -81,16 +89,37 @@ class Newton:
         self._residual, self._slopes, self._derivative = map(_jitted, kernels) if self.backend == JAX else kernels
         self.coupling = np.zeros((len(self.system.form.unknowns), self.system.form.count))
 
-    def solve(self, batch: Batch, values: Coefficients, target: Coefficients | None = None) -> Coefficients:
-        """The values at which the residual is `target`, or zero. Raises Diverged."""
-        with np.errstate(all="ignore"):
-            solution = self._together(batch, values, target) if values.size <= CHUNK_ENTRIES or values.shape[2] == 1 else None
-        if solution is not None:
-            return solution
+    def solve(self, batch: Batch, values: Coefficients) -> Coefficients:
+        """From a guess. Samples that cannot be solved together are solved in halves. Raises Diverged."""
+        is_alone, is_steady = values.shape[2] == 1, self.system.form.clock is None
+        if is_alone or values.size <= CHUNK_ENTRIES:
+            try:
+                return self._iterate(batch, values)
+            except _TooDifferent:
+                pass
+            except Diverged:
+                if not is_steady or self.system.form.is_linear:
+                    raise
+                if is_alone:
+                    return self._continued(batch, values)
         solution = np.empty_like(values)
         for half in self._halves(batch):
-            solution[:, :, half] = self.solve(batch.part(half), values[:, :, half], None if target is None else target[:, :, half])
+            solution[:, :, half] = self.solve(batch.part(half), values[:, :, half])
         return solution
+
+    def _continued(self, batch: Batch, values: Coefficients) -> Coefficients:
+        """Follow F(u) = (1 - s) F(guess) from s = 0. From a guess of zero, that turns the data up by degrees."""
+        defect, share, stride = self._residual(batch, values), 0.0, 0.25
+        rough = replace(self, tolerance=max(self.tolerance, ON_THE_WAY), patience=CORRECTOR)
+        while stride > 1e-9:
+            try:
+                values = rough._iterate(batch, values, max(1 - share - stride, 0) * defect)
+                share, stride = share + stride, min(1.5 * stride, 1 - share - stride)
+            except Diverged as failure:
+                stride /= 3
+                if stride < LEAST_STRIDE:
+                    raise Diverged(str(failure), failure.parameters, share) from None
+        return self._iterate(batch, values)
 
     def _halves(self, batch: Batch) -> list[np.ndarray]:
         """Split along the parameter that is spread widest, so that the mean Jacobian of each half is nearer."""
@@ -98,8 +127,8 @@ class Newton:
         points = np.array([form.axes[axis].reference(row) for axis, row in zip(form.parameters, batch.parameters)])
         return np.array_split(np.argsort(points[points.std(axis=1).argmax()], kind="stable"), 2)
 
-    def _together(self, batch: Batch, values: Coefficients, target: Coefficients | None) -> Coefficients | None:
-        """None if the samples differ too much to share their factors."""
+    def _iterate(self, batch: Batch, values: Coefficients, target: Coefficients | None = None) -> Coefficients:
+        """To the values at which the residual is `target`, or zero."""
         is_linear, is_alone = self.system.form.is_linear, values.shape[2] == 1
 
         def residual(at: Coefficients) -> Coefficients:
@@ -129,7 +158,7 @@ class Newton:
                     inverse = None
                     continue
                 if not is_alone:
-                    return None
+                    raise _TooDifferent
                 if (step.residual > size / 2).any() and (size > noise).any():
                     raise failure("the linear solves do not converge", size)
             change, length = step.solution.reshape(values.shape) / weights, norms(step.solution)
@@ -148,8 +177,6 @@ class Newton:
                     return values
                 damping = np.where(is_worse, damping / 2, damping)
                 if damping.min() < self.patience.least_damping:
-                    if not is_alone and not is_linear and self.system.form.clock is None:
-                        return None
                     raise failure("Newton's method finds no step that helps", is_worse)
             values = moved
             if (left * np.maximum(length / np.maximum(size, 1e-300), 1) <= 1).all():

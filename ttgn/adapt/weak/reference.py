@@ -1,0 +1,57 @@
+"""An adaptive solve with no keys set, as the yardstick for an answer that was found some other way."""
+
+from ttgn.adapt.method import Stop
+from ttgn.adapt.weak import budget
+from ttgn.adapt.weak.comparison import compared
+from ttgn.adapt.weak.method import FINEST_AIM, WeakMethod, WeakWork
+from ttgn.errors import InputError
+from ttgn.model.answer import Answer
+
+# The yardstick is refined until its own error is this share of what it measures.
+SHARPNESS = 0.3
+
+
+class WeakReference:
+    """Keeps its levels, and climbs only as far as each answer needs.
+
+    The ladder does not depend on what is measured, so a resumed run gets the same estimates.
+    """
+
+    def __init__(self, method: WeakMethod) -> None:
+        self.method, self._levels, self._has_ended = method, list[WeakWork](), False
+        method.aim, method.budget = FINEST_AIM, budget.REFERENCE
+
+    def __call__(self, answer: Answer, guess: float) -> float | None:
+        """The answer's error, or None if the yardstick's own is unknown."""
+        error, number = None, 0
+        while number < len(self._levels) or self._climb():
+            work, number = self._levels[number], number + 1
+            if work.result is None:
+                error = None
+            elif work.estimate.error is not None:
+                distance = compared(self.method.form.axes, work.result, answer)[0]
+                error = distance + work.estimate.error
+                if work.estimate.error <= SHARPNESS * distance:
+                    break
+        return error
+
+    def _climb(self) -> bool:
+        method = self.method
+        try:
+            if self._has_ended:
+                return False
+            if self._levels:
+                marks = method.mark(self._levels[-1], self._levels[-1].estimate)
+                if isinstance(marks, Stop):
+                    self._has_ended = True
+                    return False
+                work = method.refine(self._levels[-1], marks)[0]
+            else:
+                work = method.start()
+            while not method.is_solved(work):
+                work = method.solve(work, 0, 1)[0]
+        except InputError:  # Too large, or a formula cannot be approximated.
+            self._has_ended = True
+            return False
+        self._levels.append(method.estimate(work)[0])
+        return True

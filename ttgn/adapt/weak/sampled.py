@@ -1,0 +1,156 @@
+"""A nodal solution on a sparse grid of parameters: what it lacks, and the grid that lacks little enough."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from ttgn.adapt.weak.models import as_model, compressed
+from ttgn.adapt.weak.pieces import Reading
+from ttgn.forms.weak.assembly import natural_sizes
+from ttgn.forms.weak.form import WeakForm
+from ttgn.forms.weak.mesh import Coefficients, Mesh, along
+from ttgn.forms.weak.nodal import Batch, NodalSystem
+from ttgn.forms.weak.samples import MAX_DEGREE, Indices, SparseGrid
+from ttgn.forms.weak.space import Space, constant_in
+from ttgn.model.model import Model
+from ttgn.solvers.galerkin.newton import Newton, Sizes, Spread
+
+# Newton's tolerance, and the size of a singular value that is dropped, as shares of a level's goal.
+NEWTON_SHARE, ROUNDING_SHARE = 3e-3, 2e-2
+# Surpluses within this factor of Newton's tolerance may be its error.
+NEWTON_NOISE = 5.0
+# An unknown that varies less than this share of its size is constant, and is measured by that size.
+CONSTANT = 1e-10
+# One that is this small beside the others in its equations may be zero, and is not refined for its own sake.
+FAINT = 1e-3
+
+
+def scales_of(spread: Spread, coupling: np.ndarray) -> Sizes:
+    """What each unknown's errors are measured against while refining."""
+    natural = natural_sizes(coupling, np.hypot(*spread))
+    scales = np.maximum(spread.deviation, FAINT * natural_sizes(coupling, spread.deviation))
+    return np.where(scales > CONSTANT * natural, scales, np.where(natural > 0, natural, 1.0))
+
+
+def parameters_at(grid: SparseGrid, indices: Indices) -> Float[np.ndarray, "parameter sample"]:
+    points = grid.reference_points(indices)
+    return np.reshape([axis.physical(row) for axis, row in zip(grid.axes, points)], points.shape)
+
+
+def interpolated(grid: SparseGrid, values: Coefficients, at: Indices) -> Coefficients:
+    return grid.interpolated(values.reshape(-1, values.shape[2]).T, at).T.reshape(*values.shape[:2], len(at))
+
+
+def sample_name(form: WeakForm, parameters: np.ndarray) -> str:
+    pairs = [f"{form.axes[axis].name} = {value:.4g}" for axis, value in zip(form.parameters, parameters)]
+    return f" at {', '.join(pairs[:4])}{', ...' * (len(pairs) > 4)}" if pairs else ""
+
+
+@dataclass(frozen=True)
+class Sampled:
+    system: NodalSystem
+    grid: SparseGrid
+    batch: Batch
+    values: Coefficients
+
+    @functools.cached_property
+    def _surpluses(self) -> Float[np.ndarray, "sample function*time"]:
+        return self.grid.surpluses(self.values.reshape(-1, self.values.shape[2]).T)
+
+    @functools.cached_property
+    def series(self) -> list[Float[np.ndarray, "*feature degree sample"]]:
+        """Each unknown in orthonormal functions of every axis."""
+        by_sample = self.grid.from_surpluses(self._surpluses).T.reshape(self.values.shape)
+        return self.system.mesh.in_splines(along(self.system.rule.series, by_sample, 1))
+
+    @functools.cached_property
+    def spread(self) -> Spread:
+        means, squares = [], []
+        for own, series in zip(self.system.mesh.of_unknown, self.series):
+            first, constant = series[..., 0, 0], constant_in(own)
+            means.append(float((first * constant).sum()))
+            rest = series.reshape(first.size, -1)[:, 1:]
+            squares.append(((first - means[-1] * constant) ** 2).sum() + np.einsum("ij,ij->", rest, rest))
+        return Spread(np.array(means), np.sqrt(squares))
+
+    def readings(self, scales: Sizes, unknowns: Sequence[int]) -> list[Reading]:
+        """For each spatial axis, of the unknown that is worst on each piece."""
+        mesh = self.system.mesh
+
+        def reading(unknown: int, axis: int) -> Reading:
+            unfolded = self.series[unknown].swapaxes(0, axis)
+            own = Reading.of(mesh.of_unknown[unknown][axis].spline, unfolded.reshape(len(unfolded), -1))
+            return replace(own, missing=own.missing / scales[unknown])
+
+        return [Reading.worst(reading(unknown, axis) for unknown in unknowns) for axis in range(len(mesh.spaces))]
+
+    def missing_in_time(self, scales: Sizes, unknowns: Sequence[int]) -> float:
+        """The next degree, guessed from the last two."""
+        last, before = (np.array([np.linalg.norm(self.series[k][..., n, :]) / scales[k] for k in unknowns]) for n in (-1, -2))
+        return float(np.maximum(0.3 * last, 0.01 * before).max())
+
+    def wanted_samples(self, scales: Sizes, goal: float) -> Indices:
+        """Those to add, if the surpluses to be expected of all that could be added pass the goal."""
+        if not self.grid.axes:
+            return self.grid.indices[:0]
+        mesh, rule = self.system.mesh, self.system.rule
+        squares = self._surpluses.reshape(len(self._surpluses), mesh.size, -1) ** 2 @ rule.weights
+        sizes = [np.sqrt(squares[:, own].sum(axis=1)) / scale for own, scale in zip(mesh.ranges, scales[: len(mesh.form.unknowns)])]
+        candidates, expected = self.grid.frontier(np.max(sizes, axis=0))
+        expected[(expected < max(NEWTON_NOISE * NEWTON_SHARE * goal, 1e-13)) | (candidates.max(axis=1) > MAX_DEGREE)] = 0
+        order = np.argsort(expected)
+        left_out = np.sqrt(np.cumsum(expected[order] ** 2))
+        return candidates[order[left_out > goal / 2] if left_out[-1] > goal else order[:0]]
+
+    def refined(
+        self, newton: Newton, scales: Sizes, goal: float, starts_at: Callable[[np.ndarray], Coefficients] | None = None
+    ) -> "Sampled":
+        """On a grid that meets the goal. New samples start from the interpolant, unless their start is known."""
+        solved = self
+        while len(new := solved.wanted_samples(scales, goal)):
+            grid, parameters = solved.grid, parameters_at(solved.grid, new)
+            batch = Batch(parameters, starts_at(parameters) if starts_at else interpolated(grid, solved.batch.starts, new))
+            values = newton.solve(batch, interpolated(grid, solved.values, new))
+            newton.meter.add(4 * values.size * len(grid.indices), 30 * solved.values.size, 3 * grid.indices.size)
+            solved = Sampled(
+                self.system,
+                SparseGrid(grid.axes, np.vstack([grid.indices, new])),
+                Batch(*(np.concatenate(pair, axis=-1) for pair in zip(solved.batch, batch))),
+                np.concatenate([solved.values, values], axis=2),
+            )
+        return solved
+
+    def models(self, scales: Sizes, goal: float, ranks: Sequence[int] | None) -> tuple[Model, ...]:
+        mesh, form, models = self.system.mesh, self.system.form, []
+        time = [Space((-1.0, 1.0), (self.values.shape[1] - 1,), 0)] if form.clock else []
+        for own, series, scale in zip(mesh.of_unknown[: len(form.unknowns)], self.series, scales):
+            train = compressed(series if time else series[..., 0, :], self.grid.indices, ROUNDING_SHARE * goal * scale, ranks)
+            models.append(as_model(form, [*own, *time], train))
+        return tuple(models)
+
+    def imbalance(self, coupling: np.ndarray) -> float:
+        """The largest multiplier that ought to vanish, beside the other terms of its equation."""
+        form, sizes = self.system.form, self.spread.deviation.copy()
+        idle = list(form.idle_multipliers)
+        sizes[idle] = np.hypot(*self.spread)[idle]
+        return float((sizes[idle] / np.maximum(natural_sizes(coupling, sizes)[idle], 1e-300)).max(initial=0.0))
+
+
+def nodal_gigabytes(form: WeakForm, spaces: Sequence[Space], time_nodes: int, samples: int) -> float:
+    """The Jacobian with its factors, and the values with their copies."""
+    pairs = math.prod(sum((degree + 1) ** 2 for degree in space.degrees) for space in spaces) * len(form.unknowns) ** 2
+    functions = math.prod(space.spline.count for space in spaces) * len(form.unknowns)
+    return (pairs * (100 + 20 * len(spaces) * time_nodes) + 8 * functions * time_nodes * (100 + 8 * samples)) / 1e9
+
+
+def nodal_sizes(form: WeakForm, spaces: Sequence[Space], time_nodes: int, indices: Indices) -> dict[str, object]:
+    sizes = [space.size for space in spaces] + [time_nodes] * bool(form.clock) + (indices.max(axis=0) + 1).tolist()
+    return {"sizes": sizes, "pieces": [len(space.degrees) for space in spaces], "samples": len(indices)}
+
+
+def cached_mesh(form: WeakForm) -> Callable[[tuple[Space, ...]], Mesh]:
+    return functools.lru_cache(maxsize=2)(functools.partial(Mesh, form))

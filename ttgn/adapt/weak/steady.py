@@ -1,0 +1,147 @@
+"""A steady problem on few space axes: Newton's method on each sample of the parameters."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ttgn.adapt.method import Stop
+from ttgn.adapt.weak.pieces import Reading
+from ttgn.adapt.weak.resolution import Resolution
+from ttgn.adapt.weak.sampled import (
+    NEWTON_SHARE,
+    Sampled,
+    cached_mesh,
+    nodal_gigabytes,
+    nodal_sizes,
+    parameters_at,
+    sample_name,
+    scales_of,
+)
+from ttgn.adapt.weak.scheme import Failure, Result
+from ttgn.forms.weak.faces import solved_for
+from ttgn.forms.weak.mesh import Coefficients
+from ttgn.forms.weak.nodal import Batch, NodalSystem, TimeRule
+from ttgn.forms.weak.probing import Probe
+from ttgn.forms.weak.samples import Indices, SparseGrid
+from ttgn.forms.weak.space import Space
+from ttgn.model.answer import Answer, Slab
+from ttgn.problem import expression as ex
+from ttgn.problem.expression import Expression
+from ttgn.solvers.galerkin.newton import Diverged, Newton, Patience
+from ttgn.solvers.galerkin.work import Meter
+
+# From afar Newton's method may creep: on u⁴ it gains a quarter in each iteration.
+PATIENCE = Patience(60, 1e-3)
+# Constants to start from where the data suggest none, and the Jacobian at zero is singular.
+OTHER_STARTS = (1.0, 30.0, 1000.0)
+# The degree at which pieces are split, by the number of space axes: a piece's matrix grows like its power.
+MOST_DEGREE = (0, 24, 12, 7)
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A level's solution, from which the next one starts."""
+
+    spaces: tuple[Space, ...]
+    values: Coefficients
+    scales: np.ndarray
+    readings: tuple[Reading, ...]
+
+
+@dataclass(frozen=True)
+class SteadyLevel:
+    goal: float
+    spaces: tuple[Space, ...]
+    indices: Indices
+    solved: Solved | None = None
+
+
+class Steady:
+    solver, phase = "Newton's method with sparse factors", "newton"
+
+    def __init__(self, resolution: Resolution, backend: str) -> None:
+        self.resolution, self.form, self.backend = resolution, resolution.form, backend
+        self._parameters, self._mesh = [self.form.axes[axis] for axis in self.form.parameters], cached_mesh(self.form)
+
+    def first(self, goal: float) -> SteadyLevel:
+        spaces = tuple(map(self.resolution.first, self.form.spatial))
+        return SteadyLevel(goal, spaces, SparseGrid.first(self._parameters).indices)
+
+    def step(self, level: SteadyLevel, meter: Meter) -> tuple[SteadyLevel, Result | Failure]:
+        form, mesh, grid = self.form, self._mesh(level.spaces), SparseGrid(self._parameters, level.indices)
+        system, old = NodalSystem(mesh, TimeRule.steady()), level.solved
+        batch = Batch(parameters_at(grid, grid.indices), np.zeros((mesh.size, 1, len(grid.indices))))
+        scales = old.scales if old else np.zeros(form.count)
+        newton = Newton(system, NEWTON_SHARE * level.goal, scales, PATIENCE, self.backend, meter)
+        try:
+            guess = mesh.transferred(self._mesh(old.spaces), old.values) if old else self._first_guess(newton, batch)
+            sampled = Sampled(system, grid, batch, newton.solve(batch, guess))
+            sampled = sampled.refined(newton, scales_of(sampled.spread, newton.coupling), level.goal)
+        except Diverged as failure:
+            return level, Failure(self._explained(failure), failure.share)
+        scales = scales_of(sampled.spread, newton.coupling)
+        readings = sampled.readings(scales, range(len(form.unknowns)))
+        answer = Answer(form.unknowns, (Slab(sampled.models(scales, level.goal, self.resolution.pinned_ranks)),))
+        missing = math.hypot(*(part for reading in readings for part in reading.missing))
+        return (
+            replace(level, indices=sampled.grid.indices, solved=Solved(level.spaces, sampled.values, scales, tuple(readings))),
+            Result(answer, missing, sampled.values.size, newton.coupling, sampled.imbalance(newton.coupling)),
+        )
+
+    def richer(self, level: SteadyLevel, goal: float) -> SteadyLevel | Stop:
+        if level.solved and level.solved.spaces == level.spaces:
+            readings = level.solved.readings
+        else:  # The level has failed, perhaps for lack of resolution: halve every piece.
+            readings = tuple(Reading(*np.outer([1, 1, 0], np.ones(len(space.degrees)))) for space in level.spaces)
+        spaces = self.resolution.richer(self.form.spatial, level.spaces, readings, goal, MOST_DEGREE[len(level.spaces)])
+        return spaces if isinstance(spaces, Stop) else replace(level, goal=goal, spaces=spaces)
+
+    def gigabytes(self, level: SteadyLevel) -> float:
+        return nodal_gigabytes(self.form, level.spaces, 1, 2 * len(level.indices))
+
+    def sizes(self, level: SteadyLevel) -> dict[str, Any]:
+        return nodal_sizes(self.form, level.spaces, 1, level.indices)
+
+    def marched(self, level: SteadyLevel) -> None:
+        return None
+
+    def _first_guess(self, newton: Newton, batch: Batch) -> Coefficients:
+        """The solution for the central parameters, so that all samples are on one branch."""
+        mesh, centre = newton.system.mesh, batch.part(np.arange(1))
+        if self.form.is_linear:
+            return 0 * batch.starts
+        failures = []
+        for formulas in self._starts():
+            try:
+                return newton.solve(centre, mesh.fitted(formulas, 0.0, centre.parameters)) + batch.starts
+            except Diverged as failure:
+                failures.append(failure)
+                if failure.share:  # A branch that exists and ends. Another start would only find another branch.
+                    break
+        raise max(failures, key=lambda failure: failure.share)
+
+    def _starts(self) -> Iterator[list[Expression]]:
+        """The user's guess, or else the mean of each unknown's values on the faces; then other constants."""
+        form, probe = self.form, Probe(self.form.axes)
+        levels: list[list[float]] = [[] for _ in range(form.count)]
+        for term in (term for term in form.terms if term.region is not None and not term.test):
+            value = solved_for(term.integrand, ex.Jet(term.unknown, ()))
+            if value is not None and not value.has_unknown:
+                levels[term.unknown] += filter(math.isfinite, probe.values(value, term.place))
+        guesses = [*form.guess, *[ex.ZERO] * len(form.constraints)]
+        for constant in (0.0, *(OTHER_STARTS if None in guesses else ())):
+            yield [guess or ex.number(np.mean(own or [0.0]) + constant) for guess, own in zip(guesses, levels)]
+
+    def _explained(self, failure: Diverged) -> str:
+        where = sample_name(self.form, failure.parameters)
+        if self.form.is_linear:
+            return f"{failure}{where}, so the problem may have no solution or many; check its conditions and formulas"
+        if failure.share:
+            return (
+                f"the branch of solutions ends {failure.share:.0%} of the way to the given data{where}, as at a fold, "
+                "so there may be no solution; reduce the data or the parameters' ranges, or give another guess"
+            )
+        return f"{failure}{where}, so there may be no solution; give a guess that is near one"

@@ -1,0 +1,199 @@
+"""A linear problem on any number of axes: sweeps on a train whose ranks follow its singular values."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ttgn.adapt.method import Stop
+from ttgn.adapt.weak import measures
+from ttgn.adapt.weak.models import as_model
+from ttgn.adapt.weak.pieces import NEGLIGIBLE, Reading
+from ttgn.adapt.weak.resolution import Resolution
+from ttgn.adapt.weak.sampled import CONSTANT
+from ttgn.adapt.weak.scheme import Failure, Result
+from ttgn.forms.weak.bases import Basis
+from ttgn.forms.weak.lifting import mapped
+from ttgn.forms.weak.samples import MAX_DEGREE
+from ttgn.forms.weak.space import Space, constant_in, overlap
+from ttgn.forms.weak.stand_in import StandIn
+from ttgn.forms.weak.train_system import TrainSystem, make_bases, train_system
+from ttgn.model.answer import Answer
+from ttgn.model.heads import feasible_ranks
+from ttgn.solvers.galerkin.diagonalisation import modes
+from ttgn.solvers.galerkin.sweeps import padded, sweep
+from ttgn.solvers.galerkin.work import Meter
+from ttgn.tensor import train as tt
+from ttgn.tensor.linalg import triangular_factor
+from ttgn.tensor.train import Train
+
+FIRST_RANK, FIRST_PARAMETER_SIZE = 4, 3
+# A bond shows no need for what its neighbours have cut off, so it gets this much more than it shows, and never less.
+RANK_FACTOR, SPARE_RANKS = 1.3, 3
+# The limit for arch.max_rank=auto.
+MOST_RANK = 400
+MOST_SWEEPS = 10
+# Sweeps go on while they move the train by more than this many goals.
+SETTLED = 3.0
+# As shares of a level's goal: the error of approximated formulas, of local solves, and of the final rounding.
+COEFFICIENT_SHARE, LOCAL_SHARE, ROUNDING_SHARE = 0.1, 0.02, 0.02
+# A core costs little more for a higher degree here.
+MOST_DEGREE = 16
+
+
+@dataclass(frozen=True)
+class Swept:
+    """A level's free part, in its splines and polynomials, and what each axis lacks."""
+
+    spaces: tuple[Space, ...]
+    train: Train
+    readings: tuple[Reading, ...]
+    tails: np.ndarray  # For each parameter, the size of the first degree that it lacks, and the decay per degree.
+
+
+@dataclass(frozen=True)
+class TrainLevel:
+    goal: float
+    spaces: tuple[Space, ...]
+    sizes: tuple[int, ...]
+    number: int = 0
+    solved: Swept | None = None
+
+
+class Trains:
+    solver, phase = "Galerkin sweeps", "sweeps"
+
+    def __init__(self, resolution: Resolution, backend: str) -> None:
+        self.resolution, self.form, self.settings, self.backend = resolution, resolution.form, resolution.settings, backend
+        self._axes = range(len(self.form.axes) - len(self.form.parameters))
+        most = MOST_RANK if self.settings.arch.max_rank == "auto" else self.settings.arch.max_rank
+        self._caps = np.array(resolution.pinned_ranks or [1, *[most] * (len(self.form.axes) - 1), 1])
+
+    def first(self, goal: float) -> TrainLevel:
+        sizes = (self.resolution.pinned_sizes or [FIRST_PARAMETER_SIZE] * len(self.form.axes))[len(self._axes) :]
+        return TrainLevel(goal, tuple(map(self.resolution.first, self._axes)), tuple(sizes))
+
+    def step(self, level: TrainLevel, meter: Meter) -> tuple[TrainLevel, Result | Failure]:
+        system = train_system(self.form, self.bases(level, meter), self.coefficient_tolerance(level))
+        rng, shapes = np.random.default_rng([self.settings.seed, level.number]), smooth_shapes(system.stand_in)
+        train, ranks = self.first_train(level, system.bases, shapes)
+        scale, is_capped = 0.0, False
+        for count in range(MOST_SWEEPS):
+            negligible = LOCAL_SHARE * level.goal * scale / math.sqrt(len(shapes))
+            train, spectra, change = sweep(system, padded(train, ranks, shapes, rng), negligible, self.backend, meter)
+            if not math.isfinite(change):
+                return level, Failure("the sweeps break down, so the problem may have no solution; check its conditions")
+            scale = self._scale(level, system.solution(train)) if count == 0 or change > 0.1 * scale else scale
+            ranks, is_short, is_capped = self.wanted_ranks(train, spectra, level.goal * scale)
+            if count and not is_short and change <= SETTLED * level.goal * scale:
+                break
+        limit = Stop(f"the ranks have reached {self._caps.max()}; raise arch.max_rank") if is_capped else None
+        return self._concluded(level, system, train, scale, limit, meter)
+
+    def bases(self, level: TrainLevel, meter: Meter) -> list[Basis]:
+        meter.add(sum(40 * space.size**3 for space in level.spaces), calls=400 * len(level.spaces) + 100 * len(level.sizes))
+        return make_bases(self.form, level.spaces, level.sizes)
+
+    def coefficient_tolerance(self, level: TrainLevel) -> float:
+        given = self.settings.coefficient_tol
+        return max(COEFFICIENT_SHARE * level.goal if given == "auto" else given, tt.ROUNDOFF)
+
+    def first_train(self, level: TrainLevel, bases: Sequence[Basis], shapes: Sequence[np.ndarray]) -> tuple[Train, list[int]]:
+        """The last level's, or else a smooth function of next to no size; and the ranks to start at."""
+        if level.solved is None:
+            train = Train([shape[None, :, :1] for shape in shapes], -600.0)
+            return train, np.minimum(self._caps, FIRST_RANK).tolist()
+        old = level.solved
+        fits = [b.embedding[:, : b.free].T @ overlap(new.spline, was.spline) for b, new, was in zip(bases, level.spaces, old.spaces)]
+        fits += [np.eye(size, core.shape[1]) for size, core in zip(level.sizes, old.train.cores[len(fits) :])]
+        return tt.orthogonalise(mapped(old.train, fits)), np.minimum(self._caps, np.add(old.train.ranks, 1)).tolist()
+
+    def wanted_ranks(self, train: Train, spectra: Sequence[np.ndarray], least: float) -> tuple[list[int], bool, bool]:
+        """The next sweep's ranks; whether a bond is full that may grow; and whether one is that may not."""
+        ranks = np.array(train.ranks)
+        shown = np.array([0, *((spectrum > least).sum() for spectrum in spectra), 0])
+        sizes = [core.shape[1] for core in train.cores]
+        wanted = np.array(feasible_ranks(np.maximum(ranks, np.ceil(RANK_FACTOR * shown).astype(int) + SPARE_RANKS * (shown > 0)).tolist(), sizes))
+        is_full = (wanted > ranks) & (shown + SPARE_RANKS // 2 >= ranks)
+        return np.minimum(wanted, self._caps).tolist(), (is_full & (ranks < self._caps)).any(), (is_full & (ranks >= self._caps)).any()
+
+    def richer(self, level: TrainLevel, goal: float) -> TrainLevel | Stop:
+        if level.solved is None:
+            return Stop("the sweeps break down, so the problem may have no solution; check its conditions")
+        spaces = self.resolution.richer(self._axes, level.spaces, level.solved.readings, goal, MOST_DEGREE)
+        sizes = level.sizes
+        if sizes and not self.resolution.pinned_sizes:
+            missing, decay = level.solved.tails
+            more = np.ceil(np.log(np.maximum(missing / goal, 1)) / -np.log(np.clip(decay, 0.05, 0.8)))
+            more = np.clip(more, missing > 30 * NEGLIGIBLE * min(goal, missing.max()), np.maximum(sizes, 4))
+            sizes = tuple(np.add(sizes, more).astype(int).tolist())
+            if max(sizes) > MAX_DEGREE:
+                name = self.form.axes[self.form.parameters[int(np.argmax(sizes))]].name
+                return Stop(f"u is too rough in {name} for polynomials; narrow its range, or raise error_tol")
+        return spaces if isinstance(spaces, Stop) else TrainLevel(goal, spaces, sizes, level.number + 1, level.solved)
+
+    def gigabytes(self, level: TrainLevel) -> float:
+        """The Krylov vectors of the largest core, and the interfaces, if each axis may add a state to the operator."""
+        sizes = np.array(self.sizes(level)["sizes"])
+        ranks = np.minimum(self._caps, 1.5 * np.array(level.solved.train.ranks) if level.solved else FIRST_RANK)
+        states = 2 + len(level.sizes)
+        return float(8 * ((120 + 6 * states) * (ranks[:-1] * sizes * ranks[1:]).max() + states * (ranks**2).sum()) / 1e9)
+
+    def sizes(self, level: TrainLevel) -> dict[str, Any]:
+        return {"sizes": [*(s.size for s in level.spaces), *level.sizes], "pieces": [len(s.degrees) for s in level.spaces]}
+
+    def marched(self, level: TrainLevel) -> None:
+        return None
+
+    def _scale(self, level: TrainLevel, solution: Train) -> float:
+        lines = [constant_in([space]) for space in level.spaces] + [np.eye(size)[0] for size in level.sizes]
+        mean, deviation = measures.spread_of([(Train([line[None, :, None] for line in lines]), solution)])
+        return deviation if deviation > CONSTANT * abs(mean) else abs(mean) or 1.0
+
+    def _concluded(
+        self, level: TrainLevel, system: TrainSystem, free: Train, scale: float, limit: Stop | None, meter: Meter
+    ) -> tuple[TrainLevel, Result]:
+        solution = tt.orthogonalise(system.solution(free))
+        own = mapped(free, [basis.embedding[:, : basis.free] for basis in system.bases])
+        level, missing = self.read(level, own, solution, scale)
+        negligible = ROUNDING_SHARE * level.goal * scale / math.exp(max(solution.log_scale, -700))
+        model = as_model(self.form, level.spaces, tt.truncate(solution, negligible, self.resolution.pinned_ranks)[0])
+        size = sum(core.size for core in free.cores)
+        meter.add(200 * size * max(free.ranks), calls=300 * len(free.cores))
+        given = self.settings.coefficient_tol
+        if given != "auto" and (system.coefficient_error or 0) > level.goal:
+            limit = Stop(f"the formulas are approximated only to coefficient_tol={given:g}; lower it, or leave it on auto")
+        return level, Result(Answer.of(self.form.unknowns[0], model), missing, size, None, 0.0, limit, system.coefficient_error)
+
+    def read(self, level: TrainLevel, kept: Train, solution: Train, scale: float) -> tuple[TrainLevel, float]:
+        """The level with what each axis lacks in a left-orthonormal solution, and all of that together."""
+        factor, unfolded = np.full((1, 1), math.exp(solution.log_scale) / scale), []
+        for core in solution.mirrored().cores:
+            core = tt.absorb(factor, core)
+            factor = triangular_factor(core.reshape(-1, core.shape[2]))
+            unfolded.append(core.swapaxes(0, 1).reshape(core.shape[1], -1))
+        unfolded.reverse()
+        readings = tuple(Reading.of(space.spline, own) for space, own in zip(level.spaces, unfolded))
+        tails = np.reshape([_tail(np.linalg.norm(own, axis=1)) for own in unfolded[len(readings) :]], (-1, 2)).T
+        missing = math.hypot(*(part for reading in readings for part in reading.missing), *tails[0])
+        return replace(level, solved=Swept(level.spaces, kept, readings, tails)), missing
+
+
+def _tail(sizes: np.ndarray) -> tuple[float, float]:
+    """The size of the next degree and the decay, over two degrees at a time, since u may be even or odd."""
+    sizes = np.concatenate([[1.0, 1.0], sizes[1:]]) + 1e-300
+    last, before = math.hypot(*sizes[-2:]), math.hypot(*sizes[-4:-2] if len(sizes) > 4 else [1.0])
+    decay = min(math.sqrt(last / before), 1.0)
+    return max(sizes[-1] * decay, sizes[-2] * decay**2), decay
+
+
+def smooth_shapes(stand_in: StandIn) -> list[np.ndarray]:
+    """For each axis, functions from smooth to rough."""
+    return [
+        modes(core.blocks[0], (core.blocks[1] + core.blocks[1].T) / 2, True).vectors
+        if core.blocks[1].any() and axis != stand_in.time
+        else np.eye(core.blocks.shape[1])
+        for axis, core in enumerate(stand_in.cores)
+    ]
