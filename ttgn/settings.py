@@ -8,7 +8,7 @@ from typing import Any
 class ArchSettings:
     name: str = "tt"
     rank: Any = 2  # A number, a list with one per bond, or "auto".
-    max_rank: int = 64
+    max_rank: Any = "auto"
 
 
 @dataclass

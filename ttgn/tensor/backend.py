@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ttgn.tensor.trees import Tree, leaves, tree_map
 
@@ -21,6 +22,8 @@ Carry = TypeVar("Carry")
 NUMPY, JAX = "numpy", "jax"
 # A NumPy array, a JAX array or a tracer. jaxtyping's own `Array` would import JAX.
 Array = Any
+# Up to this many entries, the matrix that sums segments is faster dense.
+DENSE_SEGMENTS = 4000
 
 
 def namespace(*trees: Tree) -> Any:
@@ -111,8 +114,10 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
     """Row k of the result is the sum of the rows of `values` whose segment is k."""
     if namespace(values, segments) is not np:
         return load_jax().ops.segment_sum(values, segments, count)
-    sums = np.zeros((count, *values.shape[1:]), values.dtype)
-    # Row by row is several times faster than np.add.at on rows of more than a few entries.
-    for segment, row in zip(segments.tolist(), values):
-        sums[segment] += row
-    return sums
+    if count * len(segments) <= DENSE_SEGMENTS:
+        members: Any = (np.arange(count)[:, None] == segments).astype(values.dtype)
+    else:
+        members = sparse.csc_array(
+            (np.ones(len(segments)), segments, np.arange(len(segments) + 1)), (count, len(segments))
+        )
+    return (members @ values.reshape(len(values), -1)).reshape(count, *values.shape[1:])

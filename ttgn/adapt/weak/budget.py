@@ -30,7 +30,11 @@ def next_cost(costs: Sequence[float]) -> float:
 
 
 def used_up(goal: Goal) -> Stop:
-    remedy = "set error_tol, which allows ten times as much" if goal.open_ended else "raise error_tol, or set steps to lift the bound"
+    remedy = (
+        "set error_tol, which allows ten times as much"
+        if goal.open_ended
+        else "raise error_tol, or set steps to lift the bound"
+    )
     return Stop(f"a richer solution would cost more than the bound on operations; {remedy}")
 
 

@@ -59,7 +59,9 @@ def first_space(form: WeakForm, axis: int, knots: Sequence[float], degree: int) 
 def _resolving(form: WeakForm, index: int, anchors: Sequence[float], formulas: Sequence[Expression]) -> list[float]:
     if not formulas:
         return []
-    edges = [np.linspace(a, b, 2 ** max(2, round(np.log2(CELLS * (b - a) / 2))) + 1) for a, b in itertools.pairwise(anchors)]
+    edges = [
+        np.linspace(a, b, 2 ** max(2, round(np.log2(CELLS * (b - a) / 2))) + 1) for a, b in itertools.pairwise(anchors)
+    ]
     cells = np.unique(np.concatenate(edges))
     nodes, weights = piecewise_rule(cells, np.full(len(cells) - 1, CELL_NODES))
     lines = np.hstack([_variation(form, formula, index, nodes, weights) for formula in formulas])

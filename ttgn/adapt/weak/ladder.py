@@ -8,8 +8,8 @@ SLOWEST, TOO_FAR = 0.8, 0.5
 FASTEST = 0.4
 # Differences below this many roundoff errors are noise, and cannot be expected to shrink.
 NOISE, ROUNDOFF = 1e4, 1e-14
-# A level's goal is between these shares of the last one's.
-SMALLEST_STEP, LARGEST_STEP = 0.15, 0.01
+# A level's goal is between these shares of the last one's, or this one while it waits for the bases.
+SMALLEST_STEP, LARGEST_STEP, WAITING_STEP = 0.15, 0.01, 0.4
 # The goal of the first level: loose, since it only anchors the ladder, but not so loose that it misleads.
 FIRST_GOALS = (1e-4, 1e-2)
 
@@ -52,13 +52,15 @@ class Ladder:
             count += 1
         return count
 
-    def next_goal(self, aim: float, last_step: float) -> float:
+    def next_goal(self, aim: float, last_step: float, missing: float) -> float:
         """A run ends on the first level after one that meets the aim, so head for that and then take a small step.
 
-        `last_step` is this level's goal over that of the one before.
+        `last_step` is this level's goal over that of the one before. While the bases lag far behind the goal,
+        as their `missing` part shows, it waits for them.
         """
-        if not self.differences:
-            return self.goal * min(max(3 * aim / self.goal, LARGEST_STEP), SMALLEST_STEP)
-        expected = self.differences[-1] * last_step
-        step = min(max(aim / max(expected, 1e-300), LARGEST_STEP), SMALLEST_STEP)
-        return max(step * min(self.goal, 10 * self.differences[-1]), ROUNDOFF)
+        if self.differences:
+            step, start = aim / max(self.differences[-1] * last_step, 1e-300), min(self.goal, 10 * self.differences[-1])
+        else:
+            step, start = 3 * aim / self.goal, self.goal
+        waiting = min(LARGEST_STEP * missing, WAITING_STEP * self.goal)
+        return max(min(max(step, LARGEST_STEP), SMALLEST_STEP) * start, waiting, ROUNDOFF)

@@ -110,9 +110,13 @@ class March:
                 retry = self._rejected(level, sampled, scales, end)
         except Diverged as failure:
             shorter = replace(level, pace=level.pace.after_divergence(end))
-            return self._checked(shorter, f"{failure}{sample_name(self.form, failure.parameters)}", self.timeline.is_fixed)
+            return self._checked(
+                shorter, f"{failure}{sample_name(self.form, failure.parameters)}", self.timeline.is_fixed
+            )
         if retry is not None:
-            return self._checked(retry, "the solution steepens without bound", retry.pace == level.pace and retry.spaces == level.spaces)
+            return self._checked(
+                retry, "the solution steepens without bound", retry.pace == level.pace and retry.spaces == level.spaces
+            )
         meter.add(300 * sampled.values.size, 30 * sampled.values.size, 600)
         level = self._accepted(level, sampled, scales, end, newton.coupling)
         if end != self.timeline.end:
@@ -151,12 +155,16 @@ class March:
         mesh, grid, front = self._mesh(level.spaces), SparseGrid(self._parameters, level.indices), level.front
         system = NodalSystem(mesh, TimeRule.on(level.pace.time, end, level.time_nodes, self.form.time_order))
         parameters = parameters_at(grid, grid.indices)
-        starts = mesh.transferred(self._mesh(front.spaces), front.starts) if front else self._first_starts(mesh, parameters)
+        starts = (
+            mesh.transferred(self._mesh(front.spaces), front.starts) if front else self._first_starts(mesh, parameters)
+        )
         meter.add(calls=300 + 600 * len(level.spaces))
         scales = front.scales if front else FORESIGHT * level.glimpsed
         newton = Newton(system, NEWTON_SHARE * level.goal, scales, PATIENCE, self.backend, meter)
         batch = Batch(parameters, starts)
-        return Sampled(system, grid, batch, newton.solve(batch, np.repeat(starts[:, :1], level.time_nodes, axis=1))), newton
+        return Sampled(
+            system, grid, batch, newton.solve(batch, np.repeat(starts[:, :1], level.time_nodes, axis=1))
+        ), newton
 
     def _with_scales(self, level: MarchLevel, sampled: Sampled, coupling: np.ndarray) -> tuple[MarchLevel, np.ndarray]:
         """An unknown's scale is the farthest that it has been from its first mean."""
@@ -178,7 +186,9 @@ class March:
         if excess <= 1 and not is_coarse:
             return None
         pace = level.pace.after_rejection(end, excess, level.time_nodes) if excess > 1 else level.pace
-        return replace(level, pace=pace, spaces=self._split(level.spaces, readings, in_space) if is_coarse else level.spaces)
+        return replace(
+            level, pace=pace, spaces=self._split(level.spaces, readings, in_space) if is_coarse else level.spaces
+        )
 
     def _split(self, spaces: Sequence[Space], readings: Sequence[Reading], allowed: float) -> tuple[Space, ...]:
         return tuple(

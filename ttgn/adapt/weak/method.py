@@ -4,17 +4,14 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from ttgn.adapt.goal import DEFAULT_ERROR_TOL, Goal
 from ttgn.adapt.method import Estimate, Glance, Outcome, Reference, Stop
 from ttgn.adapt.weak import budget
 from ttgn.adapt.weak.comparison import compared
 from ttgn.adapt.weak.description import sections
 from ttgn.adapt.weak.ladder import LARGEST_STEP, NOISE, Ladder
-from ttgn.adapt.weak.resolution import Resolution
 from ttgn.adapt.weak.scheme import Failure, Result, Scheme
-from ttgn.errors import InputError, RunError
+from ttgn.errors import InputError
 from ttgn.model.answer import Answer
 from ttgn.problem.pieces import oblique
 from ttgn.solvers.galerkin.work import Meter, OverBudget
@@ -56,8 +53,9 @@ class Plan:
 class WeakMethod:
     """`reference` measures an answer that the user's keys have kept from improving."""
 
-    def __init__(self, scheme: Scheme[Any], resolution: Resolution, backend: str, reference: Reference | None) -> None:
-        self.scheme, self.resolution, self.backend, self.reference = scheme, resolution, backend, reference
+    def __init__(self, scheme: Scheme[Any], reference: Reference | None) -> None:
+        resolution = scheme.resolution
+        self.scheme, self.resolution, self.backend, self.reference = scheme, resolution, scheme.backend, reference
         self.form, self.settings, self.goal = resolution.form, resolution.settings, Goal.of(resolution.settings)
         self.aim = max(min(tol for tol in (self.goal.error_tol, self.goal.tol) if tol is not None), FINEST_AIM)
         self.budget = budget.for_goal(self.goal, self.settings)
@@ -105,13 +103,15 @@ class WeakMethod:
             error = self.reference(found.answer, residual)
         estimate = Estimate(error, residual)
         choices = self.scheme.sizes(work.level)
-        return replace(work, ladder=ladder, result=found, choices=choices, estimate=estimate, roundoff=roundoff), estimate
+        return replace(
+            work, ladder=ladder, result=found, choices=choices, estimate=estimate, roundoff=roundoff
+        ), estimate
 
     def mark(self, work: WeakWork, estimate: Estimate) -> Plan | Stop:
         if stop := self._after_failure(work) if isinstance(work.found, Failure) else self._obstacle(work, estimate):
             return stop
         aim = FINEST_AIM if self.goal.is_met(estimate) else self.aim
-        goal = LARGEST_STEP * work.ladder.goal if work.result is None else work.ladder.next_goal(aim, work.last_step)
+        goal = LARGEST_STEP * work.ladder.goal if work.result is None else work.ladder.next_goal(aim, work.last_step, work.result.missing)
         level = self.scheme.richer(work.level, goal)
         if isinstance(level, Stop):
             return level
@@ -184,9 +184,13 @@ class WeakMethod:
         if is_noise and (error <= FINEST_AIM or ladder.misses) or ladder.goal <= FINEST_AIM / 100:
             return Stop("roundoff limits the error; raise error_tol or tol")
         is_resolved = result.missing < estimate.residual / 100
-        if ladder.misses >= (1 if self.goal.is_met(estimate) else MOST_MISSES if is_resolved else MOST_MISSES_UNRESOLVED):
+        if ladder.misses >= (
+            1 if self.goal.is_met(estimate) else MOST_MISSES if is_resolved else MOST_MISSES_UNRESOLVED
+        ):
             if error is not None or estimate.residual < DEFAULT_ERROR_TOL:
                 return Stop("refining no longer lowers the error; raise error_tol")
             chaos = "it may be chaotic, so shorten the horizon" if self.form.clock else "check the conditions"
             return Stop(f"richer levels do not agree, so the solution may not exist or be unique; {chaos}")
-        return budget.used_up(self.goal) if sum(work.costs) + budget.next_cost(work.costs) > self._budget(work) else None
+        return (
+            budget.used_up(self.goal) if sum(work.costs) + budget.next_cost(work.costs) > self._budget(work) else None
+        )

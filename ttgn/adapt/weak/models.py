@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from ttgn.forms.weak.form import WeakForm
 from ttgn.forms.weak.samples import Indices, measure_of, orthonormal_series
+from ttgn.forms.weak.space import Space
 from ttgn.model.features import PLAIN
 from ttgn.model.heads import Heads
 from ttgn.model.legendre import Legendre
 from ttgn.model.model import Core, Model
-from ttgn.forms.weak.space import Space
 from ttgn.tensor import train as tt
 from ttgn.tensor.linalg import svd
 from ttgn.tensor.train import Train

@@ -105,7 +105,12 @@ def _cuts(space: Space, k: int, corner: int, layers: int) -> list[float]:
 
 
 def merged(
-    old: Space, new: Space, functions: Float[np.ndarray, "feature rest"], allowed: float, kept: Collection[float], turn: int
+    old: Space,
+    new: Space,
+    functions: Float[np.ndarray, "feature rest"],
+    allowed: float,
+    kept: Collection[float],
+    turn: int,
 ) -> Space:
     """`new` without the knots of `old` whose two pieces the functions no longer need.
 
@@ -126,4 +131,6 @@ def merged(
     homes = np.searchsorted(coarse.knots, old.knots[:-1], side="right") - 1
     errors = np.sqrt(np.bincount(homes[old.spline.pieces], np.einsum("fr,fr->f", lost, lost)))
     errors = np.maximum(errors, Reading.of(coarse, fitted).missing)
-    return with_knots(new, set(new.knots) - {knot for knot in tried if errors[np.searchsorted(coarse.knots, knot) - 1] < allowed})
+    return with_knots(
+        new, set(new.knots) - {knot for knot in tried if errors[np.searchsorted(coarse.knots, knot) - 1] < allowed}
+    )

@@ -1,5 +1,9 @@
 """An adaptive solve with no keys set, as the yardstick for an answer that was found some other way."""
 
+import functools
+from collections.abc import Callable
+
+from ttgn.adapt.goal import Goal
 from ttgn.adapt.method import Stop
 from ttgn.adapt.weak import budget
 from ttgn.adapt.weak.comparison import compared
@@ -17,9 +21,14 @@ class WeakReference:
     The ladder does not depend on what is measured, so a resumed run gets the same estimates.
     """
 
-    def __init__(self, method: WeakMethod) -> None:
-        self.method, self._levels, self._has_ended = method, list[WeakWork](), False
-        method.aim, method.budget = FINEST_AIM, budget.REFERENCE
+    def __init__(self, make_method: Callable[[], WeakMethod]) -> None:
+        self._make_method, self._levels, self._has_ended = make_method, list[WeakWork](), False
+
+    @functools.cached_property
+    def method(self) -> WeakMethod:
+        method = self._make_method()
+        method.goal, method.budget = Goal(FINEST_AIM, None), budget.REFERENCE
+        return method
 
     def __call__(self, answer: Answer, guess: float) -> float | None:
         """The answer's error, or None if the yardstick's own is unknown."""
@@ -36,10 +45,13 @@ class WeakReference:
         return error
 
     def _climb(self) -> bool:
-        method = self.method
+        if self._has_ended:
+            return False
         try:
-            if self._has_ended:
-                return False
+            method = self.method
+            method.aim = (
+                min(method.aim, SHARPNESS * (self._levels[-1].estimate.error or 1.0)) if self._levels else method.aim
+            )
             if self._levels:
                 marks = method.mark(self._levels[-1], self._levels[-1].estimate)
                 if isinstance(marks, Stop):
@@ -50,7 +62,7 @@ class WeakReference:
                 work = method.start()
             while not method.is_solved(work):
                 work = method.solve(work, 0, 1)[0]
-        except InputError:  # Too large, or a formula cannot be approximated.
+        except InputError:  # No weak form, too large, or a formula cannot be approximated.
             self._has_ended = True
             return False
         self._levels.append(method.estimate(work)[0])

@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +29,9 @@ class Resolution:
         self.form, self.settings = form, settings
         size, rank, count = settings.core.size, settings.arch.rank, len(form.axes)
         self.pinned_sizes = None if size == "auto" else size if isinstance(size, list) else [size] * count
-        self.pinned_ranks = None if rank == "auto" else [1, *(rank if isinstance(rank, list) else [rank] * (count - 1)), 1]
+        self.pinned_ranks = (
+            None if rank == "auto" else [1, *(rank if isinstance(rank, list) else [rank] * (count - 1)), 1]
+        )
 
     @functools.cached_property
     def knots(self) -> dict[int, Knots]:
@@ -54,7 +55,9 @@ class Resolution:
             return first_space(self.form, axis, knots.all, degree)
         parts = max(1, round(size / PINNED_DEGREE / (len(knots.anchors) - 1)))
         even = np.unique([np.linspace(*ends, parts + 1) for ends in itertools.pairwise(knots.anchors)])
-        return first_space(self.form, axis, even.tolist(), max((size - 1) // (len(even) - 1), 3 + 2 * bool(self.form.pressures)))
+        return first_space(
+            self.form, axis, even.tolist(), max((size - 1) // (len(even) - 1), 3 + 2 * bool(self.form.pressures))
+        )
 
     def richer(
         self, axes: Sequence[int], spaces: Sequence[Space], readings: Sequence[Reading], goal: float, most: int

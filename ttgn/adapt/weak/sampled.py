@@ -90,7 +90,9 @@ class Sampled:
 
     def missing_in_time(self, scales: Sizes, unknowns: Sequence[int]) -> float:
         """The next degree, guessed from the last two."""
-        last, before = (np.array([np.linalg.norm(self.series[k][..., n, :]) / scales[k] for k in unknowns]) for n in (-1, -2))
+        last, before = (
+            np.array([np.linalg.norm(self.series[k][..., n, :]) / scales[k] for k in unknowns]) for n in (-1, -2)
+        )
         return float(np.maximum(0.3 * last, 0.01 * before).max())
 
     def wanted_samples(self, scales: Sizes, goal: float) -> Indices:
@@ -99,9 +101,14 @@ class Sampled:
             return self.grid.indices[:0]
         mesh, rule = self.system.mesh, self.system.rule
         squares = self._surpluses.reshape(len(self._surpluses), mesh.size, -1) ** 2 @ rule.weights
-        sizes = [np.sqrt(squares[:, own].sum(axis=1)) / scale for own, scale in zip(mesh.ranges, scales[: len(mesh.form.unknowns)])]
+        sizes = [
+            np.sqrt(squares[:, own].sum(axis=1)) / scale
+            for own, scale in zip(mesh.ranges, scales[: len(mesh.form.unknowns)])
+        ]
         candidates, expected = self.grid.frontier(np.max(sizes, axis=0))
-        expected[(expected < max(NEWTON_NOISE * NEWTON_SHARE * goal, 1e-13)) | (candidates.max(axis=1) > MAX_DEGREE)] = 0
+        expected[
+            (expected < max(NEWTON_NOISE * NEWTON_SHARE * goal, 1e-13)) | (candidates.max(axis=1) > MAX_DEGREE)
+        ] = 0
         order = np.argsort(expected)
         left_out = np.sqrt(np.cumsum(expected[order] ** 2))
         return candidates[order[left_out > goal / 2] if left_out[-1] > goal else order[:0]]
@@ -113,7 +120,9 @@ class Sampled:
         solved = self
         while len(new := solved.wanted_samples(scales, goal)):
             grid, parameters = solved.grid, parameters_at(solved.grid, new)
-            batch = Batch(parameters, starts_at(parameters) if starts_at else interpolated(grid, solved.batch.starts, new))
+            batch = Batch(
+                parameters, starts_at(parameters) if starts_at else interpolated(grid, solved.batch.starts, new)
+            )
             values = newton.solve(batch, interpolated(grid, solved.values, new))
             newton.meter.add(4 * values.size * len(grid.indices), 30 * solved.values.size, 3 * grid.indices.size)
             solved = Sampled(
@@ -128,7 +137,9 @@ class Sampled:
         mesh, form, models = self.system.mesh, self.system.form, []
         time = [Space((-1.0, 1.0), (self.values.shape[1] - 1,), 0)] if form.clock else []
         for own, series, scale in zip(mesh.of_unknown[: len(form.unknowns)], self.series, scales):
-            train = compressed(series if time else series[..., 0, :], self.grid.indices, ROUNDING_SHARE * goal * scale, ranks)
+            train = compressed(
+                series if time else series[..., 0, :], self.grid.indices, ROUNDING_SHARE * goal * scale, ranks
+            )
             models.append(as_model(form, [*own, *time], train))
         return tuple(models)
 

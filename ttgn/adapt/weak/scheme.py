@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ttgn.adapt.method import Stop
+from ttgn.adapt.weak.resolution import Resolution
 from ttgn.model.answer import Answer
 from ttgn.solvers.galerkin.work import Meter
 
@@ -49,6 +50,8 @@ class Scheme(Protocol[Level]):
 
     solver: str
     phase: str
+    backend: str
+    resolution: Resolution
 
     def first(self, goal: float) -> Level: ...
 

@@ -87,7 +87,11 @@ class Steady:
         answer = Answer(form.unknowns, (Slab(sampled.models(scales, level.goal, self.resolution.pinned_ranks)),))
         missing = math.hypot(*(part for reading in readings for part in reading.missing))
         return (
-            replace(level, indices=sampled.grid.indices, solved=Solved(level.spaces, sampled.values, scales, tuple(readings))),
+            replace(
+                level,
+                indices=sampled.grid.indices,
+                solved=Solved(level.spaces, sampled.values, scales, tuple(readings)),
+            ),
             Result(answer, missing, sampled.values.size, newton.coupling, sampled.imbalance(newton.coupling)),
         )
 

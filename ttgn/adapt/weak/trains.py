@@ -66,10 +66,15 @@ class Trains:
     solver, phase = "Galerkin sweeps", "sweeps"
 
     def __init__(self, resolution: Resolution, backend: str) -> None:
-        self.resolution, self.form, self.settings, self.backend = resolution, resolution.form, resolution.settings, backend
+        self.resolution, self.form, self.settings, self.backend = (
+            resolution,
+            resolution.form,
+            resolution.settings,
+            backend,
+        )
         self._axes = range(len(self.form.axes) - len(self.form.parameters))
         most = MOST_RANK if self.settings.arch.max_rank == "auto" else self.settings.arch.max_rank
-        self._caps = np.array(resolution.pinned_ranks or [1, *[most] * (len(self.form.axes) - 1), 1])
+        self.caps = np.array(resolution.pinned_ranks or [1, *[most] * (len(self.form.axes) - 1), 1])
 
     def first(self, goal: float) -> TrainLevel:
         sizes = (self.resolution.pinned_sizes or [FIRST_PARAMETER_SIZE] * len(self.form.axes))[len(self._axes) :]
@@ -84,40 +89,63 @@ class Trains:
             negligible = LOCAL_SHARE * level.goal * scale / math.sqrt(len(shapes))
             train, spectra, change = sweep(system, padded(train, ranks, shapes, rng), negligible, self.backend, meter)
             if not math.isfinite(change):
-                return level, Failure("the sweeps break down, so the problem may have no solution; check its conditions")
+                return level, Failure(
+                    "the sweeps break down, so the problem may have no solution; check its conditions"
+                )
             scale = self._scale(level, system.solution(train)) if count == 0 or change > 0.1 * scale else scale
             ranks, is_short, is_capped = self.wanted_ranks(train, spectra, level.goal * scale)
             if count and not is_short and change <= SETTLED * level.goal * scale:
                 break
-        limit = Stop(f"the ranks have reached {self._caps.max()}; raise arch.max_rank") if is_capped else None
+        limit = Stop(f"the ranks have reached {self.caps.max()}; raise arch.max_rank") if is_capped else None
         return self._concluded(level, system, train, scale, limit, meter)
 
     def bases(self, level: TrainLevel, meter: Meter) -> list[Basis]:
-        meter.add(sum(40 * space.size**3 for space in level.spaces), calls=400 * len(level.spaces) + 100 * len(level.sizes))
+        meter.add(
+            sum(40 * space.size**3 for space in level.spaces), calls=400 * len(level.spaces) + 100 * len(level.sizes)
+        )
         return make_bases(self.form, level.spaces, level.sizes)
 
     def coefficient_tolerance(self, level: TrainLevel) -> float:
         given = self.settings.coefficient_tol
         return max(COEFFICIENT_SHARE * level.goal if given == "auto" else given, tt.ROUNDOFF)
 
-    def first_train(self, level: TrainLevel, bases: Sequence[Basis], shapes: Sequence[np.ndarray]) -> tuple[Train, list[int]]:
+    def first_train(
+        self, level: TrainLevel, bases: Sequence[Basis], shapes: Sequence[np.ndarray]
+    ) -> tuple[Train, list[int]]:
         """The last level's, or else a smooth function of next to no size; and the ranks to start at."""
         if level.solved is None:
             train = Train([shape[None, :, :1] for shape in shapes], -600.0)
-            return train, np.minimum(self._caps, FIRST_RANK).tolist()
+            return train, np.minimum(self.caps, FIRST_RANK).tolist()
+        ranks = np.minimum(self.caps, np.add(level.solved.train.ranks, 1))
+        return tt.orthogonalise(self.carried(level, bases)), ranks.tolist()
+
+    def carried(self, level: TrainLevel, bases: Sequence[Basis]) -> Train:
+        """The last level's train in these bases."""
         old = level.solved
-        fits = [b.embedding[:, : b.free].T @ overlap(new.spline, was.spline) for b, new, was in zip(bases, level.spaces, old.spaces)]
+        assert old
+        fits = [
+            b.embedding[:, : b.free].T @ overlap(new.spline, was.spline)
+            for b, new, was in zip(bases, level.spaces, old.spaces)
+        ]
         fits += [np.eye(size, core.shape[1]) for size, core in zip(level.sizes, old.train.cores[len(fits) :])]
-        return tt.orthogonalise(mapped(old.train, fits)), np.minimum(self._caps, np.add(old.train.ranks, 1)).tolist()
+        return mapped(old.train, fits)
 
     def wanted_ranks(self, train: Train, spectra: Sequence[np.ndarray], least: float) -> tuple[list[int], bool, bool]:
         """The next sweep's ranks; whether a bond is full that may grow; and whether one is that may not."""
         ranks = np.array(train.ranks)
         shown = np.array([0, *((spectrum > least).sum() for spectrum in spectra), 0])
         sizes = [core.shape[1] for core in train.cores]
-        wanted = np.array(feasible_ranks(np.maximum(ranks, np.ceil(RANK_FACTOR * shown).astype(int) + SPARE_RANKS * (shown > 0)).tolist(), sizes))
+        wanted = np.array(
+            feasible_ranks(
+                np.maximum(ranks, np.ceil(RANK_FACTOR * shown).astype(int) + SPARE_RANKS * (shown > 0)).tolist(), sizes
+            )
+        )
         is_full = (wanted > ranks) & (shown + SPARE_RANKS // 2 >= ranks)
-        return np.minimum(wanted, self._caps).tolist(), (is_full & (ranks < self._caps)).any(), (is_full & (ranks >= self._caps)).any()
+        return (
+            np.minimum(wanted, self.caps).tolist(),
+            (is_full & (ranks < self.caps)).any(),
+            (is_full & (ranks >= self.caps)).any(),
+        )
 
     def richer(self, level: TrainLevel, goal: float) -> TrainLevel | Stop:
         if level.solved is None:
@@ -137,12 +165,17 @@ class Trains:
     def gigabytes(self, level: TrainLevel) -> float:
         """The Krylov vectors of the largest core, and the interfaces, if each axis may add a state to the operator."""
         sizes = np.array(self.sizes(level)["sizes"])
-        ranks = np.minimum(self._caps, 1.5 * np.array(level.solved.train.ranks) if level.solved else FIRST_RANK)
+        ranks = np.minimum(self.caps, 1.5 * np.array(level.solved.train.ranks) if level.solved else FIRST_RANK)
         states = 2 + len(level.sizes)
-        return float(8 * ((120 + 6 * states) * (ranks[:-1] * sizes * ranks[1:]).max() + states * (ranks**2).sum()) / 1e9)
+        return float(
+            8 * ((120 + 6 * states) * (ranks[:-1] * sizes * ranks[1:]).max() + states * (ranks**2).sum()) / 1e9
+        )
 
     def sizes(self, level: TrainLevel) -> dict[str, Any]:
-        return {"sizes": [*(s.size for s in level.spaces), *level.sizes], "pieces": [len(s.degrees) for s in level.spaces]}
+        return {
+            "sizes": [*(s.size for s in level.spaces), *level.sizes],
+            "pieces": [len(s.degrees) for s in level.spaces],
+        }
 
     def marched(self, level: TrainLevel) -> None:
         return None
@@ -164,8 +197,12 @@ class Trains:
         meter.add(200 * size * max(free.ranks), calls=300 * len(free.cores))
         given = self.settings.coefficient_tol
         if given != "auto" and (system.coefficient_error or 0) > level.goal:
-            limit = Stop(f"the formulas are approximated only to coefficient_tol={given:g}; lower it, or leave it on auto")
-        return level, Result(Answer.of(self.form.unknowns[0], model), missing, size, None, 0.0, limit, system.coefficient_error)
+            limit = Stop(
+                f"the formulas are approximated only to coefficient_tol={given:g}; lower it, or leave it on auto"
+            )
+        return level, Result(
+            Answer.of(self.form.unknowns[0], model), missing, size, None, 0.0, limit, system.coefficient_error
+        )
 
     def read(self, level: TrainLevel, kept: Train, solution: Train, scale: float) -> tuple[TrainLevel, float]:
         """The level with what each axis lacks in a left-orthonormal solution, and all of that together."""

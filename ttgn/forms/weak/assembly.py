@@ -62,7 +62,9 @@ def _without_order(key: tuple) -> tuple:
 
 def _flat(indices: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
     """The flat positions of all combinations of one index per axis."""
-    return functools.reduce(lambda flat, axis: np.add.outer(flat * axis[1], axis[0]).ravel(), zip(indices, shape), np.zeros(1, int))
+    return functools.reduce(
+        lambda flat, axis: np.add.outer(flat * axis[1], axis[0]).ravel(), zip(indices, shape), np.zeros(1, int)
+    )
 
 
 def couplings(system: NodalSystem, slopes: Slopes) -> Float[np.ndarray, "equation unknown"]:

@@ -7,8 +7,9 @@ from ttgn.errors import Unsupported
 from ttgn.forms.weak.faces import patches, solved_for
 from ttgn.forms.weak.form import Clock, order_along, shifted
 from ttgn.forms.weak.parts import order_of
-from ttgn.forms.weak.probing import Probe, just_inside, place_name
+from ttgn.forms.weak.probing import Probe, just_inside
 from ttgn.problem import expression as ex
+from ttgn.problem.conditions import place_name
 from ttgn.problem.definition import Condition, Problem
 from ttgn.problem.expression import Expression
 
@@ -29,17 +30,17 @@ def read_clock(problem: Problem, probe: Probe) -> Clock | None:
     ]
     starts = {(index, k): ex.ZERO for index, order in enumerate(orders) for k in range(order)}
     for region, holding in patches(conditions, place, probe):
-        values = _start_values(holding, time, place_name(problem.axes, place))
+        values = _start_values(holding, time, place_name(place, problem.axes))
         if missing := [key for key in starts if key not in values]:
             index, order = missing[0]
             name = problem.unknowns[index] if order == 0 else f"diff({problem.unknowns[index]}, {axis.name}, {order})"
             raise Unsupported(
                 f"the equation has order {orders[index]} in {axis.name}, but no condition gives {name} on all of "
-                f"{place_name(problem.axes, place)}; add one, or the solution is not unique"
+                f"{place_name(place, problem.axes)}; add one, or the solution is not unique"
             )
         if extra := [index for index, order in values if 0 < orders[index] <= order]:
             raise Unsupported(
-                f"{place_name(problem.axes, place)} has more conditions on {problem.unknowns[extra[0]]} than the "
+                f"{place_name(place, problem.axes)} has more conditions on {problem.unknowns[extra[0]]} than the "
                 f"equation's order {orders[extra[0]]} in {axis.name} allows; remove one"
             )
         starts = {key: start + region * values[key] for key, start in starts.items()}

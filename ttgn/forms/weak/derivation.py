@@ -12,21 +12,22 @@ from ttgn.forms.weak.faces import Faces
 from ttgn.forms.weak.form import Clock, Place, Term, WeakForm
 from ttgn.forms.weak.parts import integrated_by_parts, order_of
 from ttgn.forms.weak.posedness import require_enough_conditions, unbounded_flux
-from ttgn.forms.weak.probing import Probe, place_name
+from ttgn.forms.weak.probing import Probe
 from ttgn.problem import expression as ex
+from ttgn.problem.conditions import place_name
 from ttgn.problem.definition import Condition, Problem
 from ttgn.problem.expression import Expression
 
 
-def weak_form(problem: Problem) -> WeakForm:
-    """Raises Unsupported, with the face at fault if there is one."""
+def weak_form(problem: Problem, divided: bool = False) -> WeakForm:
+    """Raises Unsupported, with the face at fault if there is one. `divided` is that of `integrated_by_parts`."""
     axes, count = problem.axes, len(problem.unknowns)
     probe = Probe(axes, [condition.region for condition in problem.conditions])
     clock = read_clock(problem, probe)
     time = clock.axis if clock else None
     spatial = [index for index, axis in enumerate(axes) if axis.kind != "parameter" and index != time]
     equations = _by_tested_unknown(problem.equations, spatial, clock)
-    parts = [integrated_by_parts(equation, spatial, probe) for equation in equations]
+    parts = [integrated_by_parts(equation, spatial, probe, divided) for equation in equations]
     terms = [Term(k, part.test, (), part.integrand) for k in range(count) for part in parts[k] if part.axis is None]
 
     by_place: dict[Place, list[Condition]] = defaultdict(list)
@@ -63,7 +64,11 @@ def weak_form(problem: Problem) -> WeakForm:
         problem.guess,
         tuple(condition.text for condition in constraints),
         tuple(idle),
-        tuple(k for k, equation in enumerate(equations) if order_of(equation, frozenset(), k) < 0 and not _rate(equation, clock)),
+        tuple(
+            k
+            for k, equation in enumerate(equations)
+            if order_of(equation, frozenset(), k) < 0 and not _rate(equation, clock)
+        ),
     )
     require_enough_conditions(problem, form, equations, probe)
     return form
@@ -73,7 +78,9 @@ def _rate(equation: Expression, clock: Clock | None, index: int | None = None) -
     return max(order_of(equation, frozenset([clock.axis]), index), 0) if clock else 0
 
 
-def _by_tested_unknown(equations: Sequence[Expression], spatial: Sequence[int], clock: Clock | None) -> list[Expression]:
+def _by_tested_unknown(
+    equations: Sequence[Expression], spatial: Sequence[int], clock: Clock | None
+) -> list[Expression]:
     """Each equation goes to the unknown that it mostly governs, in whatever order they were written."""
     if len(equations) == 1:
         return list(equations)
@@ -91,7 +98,7 @@ def _by_tested_unknown(equations: Sequence[Expression], spatial: Sequence[int], 
 def _as_plane(condition: Condition, problem: Problem) -> Condition:
     if len(condition.place) > 1:
         raise Unsupported(
-            f"'{condition.text}' at {place_name(problem.axes, condition.place)} holds on a line, which a weak solution "
+            f"'{condition.text}' at {place_name(condition.place, problem.axes)} holds on a line, which a weak solution "
             "does not feel; give it on a face, a plane or at one point"
         )
     return condition
@@ -111,7 +118,9 @@ def _constraint_terms(
     rest = ex.replace(marked, dict.fromkeys(markers.values(), ex.ZERO))
     is_over_space = all(problem.axes[axis].kind == "space" for axis in spatial)
     if not is_over_space or any(part.has_unknown or part.axes & set(spatial) for part in [*factors, rest]):
-        raise Unsupported(f"'{condition.text}' must set a sum of integrals over space to a value, as in integral(u) = 1")
+        raise Unsupported(
+            f"'{condition.text}' must set a sum of integrals over space to a value, as in integral(u) = 1"
+        )
     yield Term(multiplier, (), (), rest)
     for node, factor in zip(integrals, factors):
         lengths = [2 * problem.axes[axis].half_width for axis in spatial if axis not in dict(node.value)]

@@ -7,9 +7,10 @@ import numpy as np
 
 from ttgn.errors import Unsupported
 from ttgn.forms.weak.form import Place, Term, order_along
-from ttgn.forms.weak.parts import Part, order_of
-from ttgn.forms.weak.probing import Probe, place_name
+from ttgn.forms.weak.parts import Part, expanded_piecewise, order_of
+from ttgn.forms.weak.probing import Probe
 from ttgn.problem import expression as ex
+from ttgn.problem.conditions import place_name
 from ttgn.problem.definition import Condition
 from ttgn.problem.expression import Expression
 from ttgn.problem.pieces import oblique
@@ -136,13 +137,13 @@ class Faces:
             if order_of(equation, frozenset(range(len(self.probe.axes)))) == 1 and not any(
                 order_along(jet.derivative, self.time) for jet in equation.jets if self.time is not None
             ):
-                residual = ex.expanded_piecewise(equation)
+                residual = expanded_piecewise(equation)
                 if pivot := _pivot(residual, list(fluxes.values()), axis):
                     fluxes = {key: _eliminated(flux, residual, pivot) for key, flux in fluxes.items()}
         return fluxes
 
     def _name(self, condition: Condition) -> str:
-        return f"'{condition.text}' at {place_name(self.probe.axes, condition.place)}"
+        return f"'{condition.text}' at {place_name(condition.place, self.probe.axes)}"
 
 
 def _pivot(residual: Expression, fluxes: Sequence[Expression], axis: int) -> ex.Jet | None:

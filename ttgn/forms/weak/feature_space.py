@@ -39,7 +39,9 @@ class FeatureSpace(Space):
             lower, upper = np.swapaxes(ends, 0, 1)
             traces = np.linalg.pinv(np.vstack([lower, upper]))
             traces = sum(np.hsplit(traces, 2)) if self.periodic else traces
-            basis = basis @ np.hstack([linalg.null_space(np.vstack([lower, upper])), traces / linalg.norm(traces, axis=0)])
+            basis = basis @ np.hstack(
+                [linalg.null_space(np.vstack([lower, upper])), traces / linalg.norm(traces, axis=0)]
+            )
         return sparse.csr_array(basis)
 
     def function_at(self, position: float, order: int) -> int:

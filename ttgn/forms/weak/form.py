@@ -7,10 +7,7 @@ from typing import NamedTuple
 
 from ttgn.problem import expression as ex
 from ttgn.problem.domain import Axis
-from ttgn.problem.expression import Derivative, Expression
-
-# Pairs (axis, position): a face, a plane or a point. The empty one is the interior.
-Place = tuple[tuple[int, float], ...]
+from ttgn.problem.expression import Derivative, Expression, Place
 
 
 class Term(NamedTuple):

@@ -64,7 +64,12 @@ class Mixing(NamedTuple):
 
     def operations(self, left: int, right: int) -> float:
         nodes, targets, sources = self.values.shape
-        return 2.0 * left * right * (nodes * (sources * (left + targets) + targets * len(self.tests)) + targets * len(self.tests) * right)
+        return (
+            2.0
+            * left
+            * right
+            * (nodes * (sources * (left + targets) + targets * len(self.tests)) + targets * len(self.tests) * right)
+        )
 
 
 OperatorCore = Links | Mixing

@@ -56,14 +56,18 @@ class Mesh:
         self.table = functools.cache(self._table)
 
     def split(self, coefficients: Array) -> list[Array]:
-        return [coefficients[own].reshape(*shape, *coefficients.shape[1:]) for own, shape in zip(self.ranges, self.shapes)]
+        return [
+            coefficients[own].reshape(*shape, *coefficients.shape[1:]) for own, shape in zip(self.ranges, self.shapes)
+        ]
 
     def joined(self, parts: Sequence[Array]) -> Array:
         return namespace(parts).concatenate([part.reshape(-1, *part.shape[-2:]) for part in parts])
 
     def in_splines(self, coefficients: Coefficients) -> list[Float[np.ndarray, "*feature time sample"]]:
         """Each unknown in the orthonormal features of its spaces."""
-        return [across((s.embedding for s in own), part) for own, part in zip(self.of_unknown, self.split(coefficients))]
+        return [
+            across((s.embedding for s in own), part) for own, part in zip(self.of_unknown, self.split(coefficients))
+        ]
 
     def transferred(self, source: "Mesh", coefficients: Coefficients) -> Coefficients:
         matrix = functools.cache(lambda new, old: sparse.eye_array(new.size) if new == old else new.transfer(old))
@@ -73,7 +77,9 @@ class Mesh:
     def fitted(self, formulas: Sequence[Expression], time: float, parameters: np.ndarray) -> Coefficients:
         """A known function for each unknown, at one time."""
         rules = [piecewise_rule(s.knots, 2 * np.array(s.degrees) + 2) for s in self.spaces]
-        coordinates = self.coordinates([a.physical(r[0]) for a, r in zip(self.axes, rules)], np.array([time]), parameters)
+        coordinates = self.coordinates(
+            [a.physical(r[0]) for a, r in zip(self.axes, rules)], np.array([time]), parameters
+        )
         shape, parts = (*(len(nodes) for nodes, _ in rules), 1, parameters.shape[1]), []
         for own, formula in zip(self.of_unknown, formulas):
             fits = [s.fitted((spline_table(s.spline, x).T * w).toarray()) for s, (x, w) in zip(own, rules)]
@@ -84,7 +90,9 @@ class Mesh:
         """Shaped to broadcast over (*node, time, sample)."""
         form, count = self.form, len(lines)
         found = {s: line.reshape(-1, *[1] * (count + 1 - k)) for k, (s, line) in enumerate(zip(form.spatial, lines))}
-        return found | dict(zip(form.parameters, parameters)) | ({form.clock.axis: times[:, None]} if form.clock else {})
+        return (
+            found | dict(zip(form.parameters, parameters)) | ({form.clock.axis: times[:, None]} if form.clock else {})
+        )
 
     def rule(self, k: int, position: float | None) -> Rule:
         """For the k-th spatial axis, or for one position on it."""
@@ -105,7 +113,7 @@ class Mesh:
         return list(zip(range(len(orders)), self.of_unknown[unknown], orders, self.positions(place)))
 
     def _sparse_table(self, k: int, space: Space, order: int, position: float | None) -> sparse.csr_array:
-        return space.table(self.rule(k, position)[0], order) / self.axes[k].half_width**order
+        return space.table(self.rule(k, position)[0], order) / self.axes[k].half_width ** order
 
     def _table(self, k: int, space: Space, order: int, position: float | None, tests: bool, dense: bool) -> Any:
         """Values on the nodes, or for `tests` the weighted transpose."""
@@ -113,5 +121,3 @@ class Mesh:
         table = table.toarray() if dense or math.prod(table.shape) <= DENSE_TABLE else table
         table = table.T * self.rule(k, position)[1] if tests else table
         return table.tocsr() if sparse.issparse(table) else table
-
-

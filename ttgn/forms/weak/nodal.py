@@ -1,25 +1,22 @@
 """The weak form of a problem with few space axes, on the nodes of one time slab, for a batch of parameters."""
 
 import functools
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 
 from ttgn.forms.weak.form import Place, Term, WeakForm, order_along, shifted
 from ttgn.forms.weak.mesh import Coefficients, Mesh, across, along
-from ttgn.forms.weak.probing import just_inside
-from ttgn.forms.weak.space import CONSTANTS, Rule, Space, piecewise_rule, spline_table
+from ttgn.forms.weak.space import piecewise_rule, spline_table
 from ttgn.forms.weak.upwind import upwind_derivatives
 from ttgn.model.spline import Spline
 from ttgn.problem import expression as ex
-from ttgn.problem.domain import Axis, Vector
+from ttgn.problem.domain import Vector
 from ttgn.problem.expression import Derivative, Expression
 from ttgn.tensor.backend import Array, namespace
 
@@ -59,7 +56,9 @@ class TimeRule:
         series = np.transpose(values) * weights
         rates = upwind_derivatives(spline, abs(end - start) / 2, order, end < start)
         rates[:, :, :count] = rates[:, :, :count] @ series
-        return TimeRule((start + end + abs(end - start) * nodes) / 2, weights, series, values @ rates, last @ rates[:-1])
+        return TimeRule(
+            (start + end + abs(end - start) * nodes) / 2, weights, series, values @ rates, last @ rates[:-1]
+        )
 
 
 class NodalSystem:

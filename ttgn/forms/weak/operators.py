@@ -73,7 +73,9 @@ class Assembler:
     def operators(self, terms: Sequence[Product]) -> list[Operator]:
         """Trains whose sum is the operator. Test functions are the free ones, and trial functions all."""
         chains = [
-            (constant, _factors(term, factors)) for term in terms for constant, factors in _separated(term.coefficient) or ()
+            (constant, _factors(term, factors))
+            for term in terms
+            for constant, factors in _separated(term.coefficient) or ()
         ]
         dense = [self._dense(term) for term in terms if _separated(term.coefficient) is None]
         return [self._sparse(chains), *dense] if chains else dense

@@ -1,6 +1,6 @@
 """Integration by parts, on an equation as the user wrote it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +25,13 @@ class Part(NamedTuple):
     integrand: Expression
 
 
-def integrated_by_parts(equation: Expression, spatial: Sequence[int], probe: Probe) -> list[Part]:
-    """Derivatives move to the test function until it has about half of them."""
+def integrated_by_parts(equation: Expression, spatial: Sequence[int], probe: Probe, divided: bool) -> list[Part]:
+    """Derivatives move to the test function until it has about half of them.
+
+    The equation is first divided by the c of any c·div(...) if that jumps, and with `divided` if it varies at all.
+    """
     mover = _Mover(frozenset(spatial))
-    summands = _without_outer_jumps(mover.summands(equation))
+    summands = _without_outer_factors(mover.summands(equation), (lambda c: c.axes) if divided else jumps_along)
     parts = mover.parts(summands)
     weight = ex.product(_volume_factor(parts, axis, side, probe) for axis in spatial for side in (LOWER, UPPER))
     return parts if weight is ex.ONE else mover.parts([(weight * factor, core) for factor, core in summands])
@@ -80,7 +83,7 @@ class _Mover(NamedTuple):
                     "a coefficient under a derivative jumps across a surface that is not parallel to the axes, or "
                     "that moves; smooth the jump, for instance with tanh"
                 )
-            yield Part(axis, test, ex.expanded_piecewise(factor * flux))
+            yield Part(axis, test, expanded_piecewise(factor * flux))
             yield from self._moved(self.summands(flux, -factor), shifted(test, axis, 1))
             slope = _expanded(ex.outer_derivative(-factor, axis))
             if order_of(factor, self.spatial) > 0:  # Moving this one again would go in circles.
@@ -101,6 +104,15 @@ class _Mover(NamedTuple):
         return axis, ex.unknown(index, shifted(derivative, axis, -1))
 
 
+def expanded_piecewise(expression: Expression) -> Expression:
+    """As it is between its jumps, which is all that a face sees."""
+    if not any(node.kind == "derivative" for node in ex.nodes(expression)):
+        return expression
+    steps = [node for node in ex.nodes(expression) if node.kind == "call" and node.value in ex.STEPS]
+    frozen = {step: ex.coordinate(-1 - number) for number, step in enumerate(steps) if not step.has_unknown}
+    return ex.replace(_expanded(ex.replace(expression, frozen)), {marker: step for step, marker in frozen.items()})
+
+
 def _expanded(expression: Expression) -> Expression:
     try:
         return ex.expanded(expression)
@@ -111,9 +123,7 @@ def _expanded(expression: Expression) -> Expression:
         ) from None
 
 
-def _without_outer_jumps(summands: list[Summand]) -> list[Summand]:
-    """Divided by c, if c jumps in c·div(...): the product rule would differentiate it."""
-
+def _without_outer_factors(summands: list[Summand], varies: Callable[[Expression], frozenset[int]]) -> list[Summand]:
     def factors(product: Expression) -> list[Expression]:
         return list(product.operands) if product.kind == "product" else [product]
 
@@ -121,10 +131,10 @@ def _without_outer_jumps(summands: list[Summand]) -> list[Summand]:
         orders = core.value.derivative if core.kind == "unknown" else ()
         return {core.value} if core.kind == "derivative" else {axis for axis, _ in orders}
 
-    found = (part for factor, core in summands for part in factors(factor) if jumps_along(part) & axes_of(core))
-    for jumping in dict.fromkeys(found):
+    found = (part for factor, core in summands for part in factors(factor) if varies(part) & axes_of(core))
+    for outer in dict.fromkeys(found):
         summands = [
-            (ex.product(p for p in factors(f) if p is not jumping) if jumping in factors(f) else f / jumping, core)
+            (ex.product(p for p in factors(f) if p is not outer) if outer in factors(f) else f / outer, core)
             for f, core in summands
         ]
     return summands

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from ttgn.errors import Unsupported
 from ttgn.forms.weak.form import Place, WeakForm
-from ttgn.forms.weak.parts import order_of
-from ttgn.forms.weak.probing import Probe, place_name
+from ttgn.forms.weak.parts import expanded_piecewise, order_of
+from ttgn.forms.weak.probing import Probe
 from ttgn.problem import expression as ex
+from ttgn.problem.conditions import place_name
 from ttgn.problem.definition import Problem
 from ttgn.problem.expression import Expression
 
@@ -15,7 +16,7 @@ STAGNANT = 1e-9
 
 
 def unbounded_flux(problem: Problem, place: Place, unknown: int) -> Unsupported:
-    name, face = problem.unknowns[unknown], place_name(problem.axes, place)
+    name, face = problem.unknowns[unknown], place_name(place, problem.axes)
     is_named = any(condition.place == place for condition in problem.conditions)
     hint = "; 'boundary' leaves out a face that any other condition names" if is_named else ""
     return Unsupported(
@@ -38,7 +39,7 @@ def _require_inflow(problem: Problem, form: WeakForm, axis: int, order: int, pro
         return
     ends = [((axis, form.axes[axis].lower),), ((axis, form.axes[axis].upper),)]
     given = [sum(condition.place == end for condition in problem.conditions) for end in ends]
-    equation = ex.expanded_piecewise(problem.equations[0])
+    equation = expanded_piecewise(problem.equations[0])
     speed = ex.partial(equation, ex.Jet(0, ((axis, order),)))
     if form.clock and form.time_order == 1:
         sign = (-1) ** (order // 2 + form.clock.backward)
@@ -53,7 +54,7 @@ def _require_inflow(problem: Problem, form: WeakForm, axis: int, order: int, pro
         if is_inflow and count <= order // 2:
             raise Unsupported(
                 f"the equation has order {order} in {form.axes[axis].name}, and the face "
-                f"{place_name(form.axes, end)} has {count} condition(s), so the solution is not unique; add one there"
+                f"{place_name(end, form.axes)} has {count} condition(s), so the solution is not unique; add one there"
             )
 
 

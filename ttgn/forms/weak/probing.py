@@ -23,10 +23,6 @@ def just_inside(axis: Axis, position: float) -> float:
     return position + inward * max(4 * float(np.spacing(abs(position))), 1e-30 * axis.half_width)
 
 
-def place_name(axes: Sequence[Axis], place: Place) -> str:
-    return " and ".join(f"{axes[axis].name} = {position:g}" for axis, position in place)
-
-
 class Probe:
     """Random points that are spread evenly over the pieces of some formulas, however small those are."""
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,8 +22,8 @@ Degrees = tuple[tuple[int, int], ...]  # The nonzero entries of an index, as (pa
 
 
 def measure_of(axis: Axis) -> Axis:
-    """The same for all parameters that differ in name alone, so that they share what is cached."""
-    return Axis(**vars(axis) | {"name": ""})
+    """The same for all parameters of one law in the reference coordinate, so that they share what is cached."""
+    return replace(axis, name="", lower=-1.0, upper=1.0, is_logarithmic=False)
 
 
 @functools.cache

@@ -109,7 +109,10 @@ def _local_basis(degree: int, continuity: int) -> tuple[np.ndarray, ...]:
     if continuity:
         traces = legendre_table(np.array([-1.0, 1.0]), ends - 1, continuity - 1).transpose(1, 0, 2)
         hermite = np.r_[:continuity, -continuity:0]
-        basis[:ends, hermite], orders[hermite] = np.linalg.inv(traces.reshape(ends, ends)), np.tile(range(continuity), 2)
+        basis[:ends, hermite], orders[hermite] = (
+            np.linalg.inv(traces.reshape(ends, ends)),
+            np.tile(range(continuity), 2),
+        )
     rows, columns = np.nonzero(np.abs(basis) > 1e-12)
     return rows, columns, basis[rows, columns], orders[columns]
 

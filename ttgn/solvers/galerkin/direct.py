@@ -104,8 +104,14 @@ def dissection(mesh: Mesh) -> Int[np.ndarray, " function"]:
         lower[axis, 1] = upper[axis, 0] = knot
         side = np.sign(sites[axis, members] - 2 * knot)
         between = members[side == 0]
-        return [*ordered(members[side < 0], lower), *ordered(members[side > 0], upper), between[np.argsort(late[between], kind="stable")]]
+        return [
+            *ordered(members[side < 0], lower),
+            *ordered(members[side > 0], upper),
+            between[np.argsort(late[between], kind="stable")],
+        ]
 
     on_seam = np.any([space.periodic & (own[:count] == 0) for space, own in zip(mesh.spaces, sites)], axis=0)
     whole = np.array([[0, len(space.degrees)] for space in mesh.spaces])
-    return np.concatenate([*ordered(np.flatnonzero(~on_seam), whole), np.flatnonzero(on_seam), np.arange(count, mesh.size)])
+    return np.concatenate(
+        [*ordered(np.flatnonzero(~on_seam), whole), np.flatnonzero(on_seam), np.arange(count, mesh.size)]
+    )

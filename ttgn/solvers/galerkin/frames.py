@@ -49,7 +49,9 @@ class Frames:
 
     def advance(self, test: Core) -> None:
         """Over this axis, given its left-orthonormal core."""
-        self.left = self._carry(self.operator[self.axis], self.left, test, self.trial[self.axis] if self.trial else test)
+        self.left = self._carry(
+            self.operator[self.axis], self.left, test, self.trial[self.axis] if self.trial else test
+        )
         self._rights.pop()
         self.axis += 1
 

@@ -1,6 +1,5 @@
 """Damped Newton-Krylov iteration on a nodal system, for a batch of parameter samples."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
