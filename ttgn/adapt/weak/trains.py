@@ -34,13 +34,17 @@ FIRST_RANK, FIRST_PARAMETER_SIZE = 4, 3
 RANK_FACTOR, SPARE_RANKS = 1.3, 3
 # The limit for arch.max_rank=auto.
 MOST_RANK = 400
-MOST_SWEEPS = 10
+# A level's sweeps, and the rounds in which its bases may grow before those.
+MOST_SWEEPS, MOST_ROUNDS = 12, 5
+# A singular value counts from this share of the goal on, and a piece or a parameter grows from the next.
+RANK_SHARE, BASIS_SHARE = 1.0, 0.1
+BREAKDOWN = "the sweeps break down, so the problem may have no solution; check its conditions"
 # Sweeps go on while they move the train by more than this many goals.
 SETTLED = 3.0
 # As shares of a level's goal: the error of approximated formulas, of local solves, and of the final rounding.
 COEFFICIENT_SHARE, LOCAL_SHARE, ROUNDING_SHARE = 0.1, 0.02, 0.02
 # A core costs little more for a higher degree here.
-MOST_DEGREE = 16
+FIRST_DEGREE, MOST_DEGREE = 8, 16
 
 
 @dataclass(frozen=True)
@@ -78,26 +82,54 @@ class Trains:
 
     def first(self, goal: float) -> TrainLevel:
         sizes = (self.resolution.pinned_sizes or [FIRST_PARAMETER_SIZE] * len(self.form.axes))[len(self._axes) :]
-        return TrainLevel(goal, tuple(map(self.resolution.first, self._axes)), tuple(sizes))
+        return TrainLevel(goal, tuple(self.resolution.first(axis, FIRST_DEGREE) for axis in self._axes), tuple(sizes))
 
     def step(self, level: TrainLevel, meter: Meter) -> tuple[TrainLevel, Result | Failure]:
-        system = train_system(self.form, self.bases(level, meter), self.coefficient_tolerance(level))
-        rng, shapes = np.random.default_rng([self.settings.seed, level.number]), smooth_shapes(system.stand_in)
-        train, ranks = self.first_train(level, system.bases, shapes)
-        scale, is_capped = 0.0, False
-        for count in range(MOST_SWEEPS):
+        """The bases are made to meet the goal first, while the ranks are still low and sweeps are cheap."""
+        system, rounds, scale, count = None, 0, 0.0, 0
+        rng = np.random.default_rng([self.settings.seed, level.number])
+        while count < MOST_SWEEPS:
+            if system is None:
+                system = train_system(self.form, self.bases(level, meter), self.coefficient_tolerance(level))
+                shapes = smooth_shapes(system.stand_in)
+                train, ranks = self._first_train(level, system.bases, shapes)
             negligible = LOCAL_SHARE * level.goal * scale / math.sqrt(len(shapes))
             train, spectra, change = sweep(system, padded(train, ranks, shapes, rng), negligible, self.backend, meter)
             if not math.isfinite(change):
-                return level, Failure(
-                    "the sweeps break down, so the problem may have no solution; check its conditions"
-                )
-            scale = self._scale(level, system.solution(train)) if count == 0 or change > 0.1 * scale else scale
-            ranks, is_short, is_capped = self.wanted_ranks(train, spectra, level.goal * scale)
+                return level, Failure(BREAKDOWN)
+            if count == 0 or change > 0.1 * scale:
+                scale = self._scale(level, system.solution(train))
+            if count == 0 and rounds < MOST_ROUNDS:
+                read = self._read(level, system, train, scale, meter)[0]
+                if self._lacks(read) and isinstance(wider := self.richer(read, level.goal), TrainLevel):
+                    level, system, rounds = wider, None, rounds + 1
+                    continue
+            ranks, is_short, is_capped = self._wanted_ranks(train, spectra, RANK_SHARE * level.goal * scale)
             if count and not is_short and change <= SETTLED * level.goal * scale:
                 break
-        limit = Stop(f"the ranks have reached {self.caps.max()}; raise arch.max_rank") if is_capped else None
-        return self._concluded(level, system, train, scale, limit, meter)
+            count += 1
+        assert system
+        level, solution, missing = self._read(level, system, train, scale, meter)
+        negligible = ROUNDING_SHARE * level.goal * scale / math.exp(max(solution.log_scale, -700))
+        model = as_model(self.form, level.spaces, tt.truncate(solution, negligible, self.resolution.pinned_ranks)[0])
+        answer, size = Answer.of(self.form.unknowns[0], model), sum(core.size for core in train.cores)
+        limit = self.rank_limit if is_capped else self._coefficient_limit(level, system)
+        return level, Result(answer, missing, size, limit=limit, coefficient_error=system.coefficient_error)
+
+    @property
+    def rank_limit(self) -> Stop:
+        return Stop(f"the ranks have reached {self.caps.max()}; raise arch.max_rank")
+
+    def _coefficient_limit(self, level: TrainLevel, system: TrainSystem) -> Stop | None:
+        given = self.settings.coefficient_tol
+        if given == "auto" or (system.coefficient_error or 0) <= level.goal:
+            return None
+        return Stop(f"the formulas are approximated only to coefficient_tol={given:g}; lower it, or leave it on auto")
+
+    def _lacks(self, level: TrainLevel) -> bool:
+        assert level.solved
+        parts = [reading.missing for reading in level.solved.readings]
+        return not self.resolution.pinned_sizes and np.linalg.norm([*np.concatenate([*parts, level.solved.tails[0]])]) > level.goal / 2
 
     def bases(self, level: TrainLevel, meter: Meter) -> list[Basis]:
         meter.add(
@@ -109,7 +141,7 @@ class Trains:
         given = self.settings.coefficient_tol
         return max(COEFFICIENT_SHARE * level.goal if given == "auto" else given, tt.ROUNDOFF)
 
-    def first_train(
+    def _first_train(
         self, level: TrainLevel, bases: Sequence[Basis], shapes: Sequence[np.ndarray]
     ) -> tuple[Train, list[int]]:
         """The last level's, or else a smooth function of next to no size; and the ranks to start at."""
@@ -130,7 +162,7 @@ class Trains:
         fits += [np.eye(size, core.shape[1]) for size, core in zip(level.sizes, old.train.cores[len(fits) :])]
         return mapped(old.train, fits)
 
-    def wanted_ranks(self, train: Train, spectra: Sequence[np.ndarray], least: float) -> tuple[list[int], bool, bool]:
+    def _wanted_ranks(self, train: Train, spectra: Sequence[np.ndarray], least: float) -> tuple[list[int], bool, bool]:
         """The next sweep's ranks; whether a bond is full that may grow; and whether one is that may not."""
         ranks = np.array(train.ranks)
         shown = np.array([0, *((spectrum > least).sum() for spectrum in spectra), 0])
@@ -149,12 +181,12 @@ class Trains:
 
     def richer(self, level: TrainLevel, goal: float) -> TrainLevel | Stop:
         if level.solved is None:
-            return Stop("the sweeps break down, so the problem may have no solution; check its conditions")
-        spaces = self.resolution.richer(self._axes, level.spaces, level.solved.readings, goal, MOST_DEGREE)
+            return Stop(BREAKDOWN)
+        spaces = self.resolution.richer(self._axes, level.spaces, level.solved.readings, BASIS_SHARE * goal, MOST_DEGREE)
         sizes = level.sizes
         if sizes and not self.resolution.pinned_sizes:
             missing, decay = level.solved.tails
-            more = np.ceil(np.log(np.maximum(missing / goal, 1)) / -np.log(np.clip(decay, 0.05, 0.8)))
+            more = np.ceil(np.log(np.maximum(missing / (BASIS_SHARE * goal), 1)) / -np.log(np.clip(decay, 0.05, 0.8)))
             more = np.clip(more, missing > 30 * NEGLIGIBLE * min(goal, missing.max()), np.maximum(sizes, 4))
             sizes = tuple(np.add(sizes, more).astype(int).tolist())
             if max(sizes) > MAX_DEGREE:
@@ -185,24 +217,14 @@ class Trains:
         mean, deviation = measures.spread_of([(Train([line[None, :, None] for line in lines]), solution)])
         return deviation if deviation > CONSTANT * abs(mean) else abs(mean) or 1.0
 
-    def _concluded(
-        self, level: TrainLevel, system: TrainSystem, free: Train, scale: float, limit: Stop | None, meter: Meter
-    ) -> tuple[TrainLevel, Result]:
+    def _read(
+        self, level: TrainLevel, system: TrainSystem, free: Train, scale: float, meter: Meter
+    ) -> tuple[TrainLevel, Train, float]:
         solution = tt.orthogonalise(system.solution(free))
+        meter.add(60 * sum(core.size * len(core) for core in solution.cores), calls=150 * len(free.cores))
         own = mapped(free, [basis.embedding[:, : basis.free] for basis in system.bases])
         level, missing = self.read(level, own, solution, scale)
-        negligible = ROUNDING_SHARE * level.goal * scale / math.exp(max(solution.log_scale, -700))
-        model = as_model(self.form, level.spaces, tt.truncate(solution, negligible, self.resolution.pinned_ranks)[0])
-        size = sum(core.size for core in free.cores)
-        meter.add(200 * size * max(free.ranks), calls=300 * len(free.cores))
-        given = self.settings.coefficient_tol
-        if given != "auto" and (system.coefficient_error or 0) > level.goal:
-            limit = Stop(
-                f"the formulas are approximated only to coefficient_tol={given:g}; lower it, or leave it on auto"
-            )
-        return level, Result(
-            Answer.of(self.form.unknowns[0], model), missing, size, None, 0.0, limit, system.coefficient_error
-        )
+        return level, solution, missing
 
     def read(self, level: TrainLevel, kept: Train, solution: Train, scale: float) -> tuple[TrainLevel, float]:
         """The level with what each axis lacks in a left-orthonormal solution, and all of that together."""

@@ -19,7 +19,7 @@ VANISHING = 1e-12
 
 def just_inside(axis: Axis, position: float) -> float:
     """Where formulas are evaluated for a face, so that jumps and poles on it take their limits from inside."""
-    inward = (position == axis.lower) - (position == axis.upper)
+    inward = -(axis.side(position) or 0)
     return position + inward * max(4 * float(np.spacing(abs(position))), 1e-30 * axis.half_width)
 
 

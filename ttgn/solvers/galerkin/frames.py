@@ -59,7 +59,7 @@ class Frames:
         return _carried(self._counted(operator, test), interface, test, trial, states=int(operator.target.max()) + 1)
 
     def _counted(self, operator: OperatorCore, core: Core) -> OperatorCore:
-        self.meter.add(2 * operator.operations(len(core), core.shape[2]), len(operator.target) * core.size / 2, 8)
+        self.meter.add(0.7 * operator.operations(len(core), core.shape[2]), len(operator.target) * core.size / 5, 6)
         return to_backend(operator, self.backend) if self.backend != "numpy" else operator
 
 
