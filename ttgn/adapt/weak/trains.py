@@ -92,7 +92,7 @@ class Trains:
             if system is None:
                 system = train_system(self.form, self.bases(level, meter), self.coefficient_tolerance(level))
                 shapes = smooth_shapes(system.stand_in)
-                train, ranks = self._first_train(level, system.bases, shapes)
+                train, ranks = self._first_train(level, system, shapes)
             negligible = LOCAL_SHARE * level.goal * scale / math.sqrt(len(shapes))
             train, spectra, change = sweep(system, padded(train, ranks, shapes, rng), negligible, self.backend, meter)
             if not math.isfinite(change):
@@ -141,13 +141,17 @@ class Trains:
         given = self.settings.coefficient_tol
         return max(COEFFICIENT_SHARE * level.goal if given == "auto" else given, tt.ROUNDOFF)
 
-    def _first_train(
-        self, level: TrainLevel, bases: Sequence[Basis], shapes: Sequence[np.ndarray]
-    ) -> tuple[Train, list[int]]:
-        """The last level's, or else a smooth function of next to no size; and the ranks to start at."""
+    def _first_train(self, level: TrainLevel, system: TrainSystem, shapes: Sequence[np.ndarray]) -> tuple[Train, list[int]]:
+        """The last level's, or else one of next to no size that is smooth or like the start; and the first ranks."""
+        bases = system.bases
         if level.solved is None:
-            train = Train([shape[None, :, :1] for shape in shapes], -600.0)
-            return train, np.minimum(self.caps, FIRST_RANK).tolist()
+            train = Train([shape[None, :, :1] for shape in shapes])
+            if system.lift and self.form.clock:
+                fits = [np.eye(basis.free, basis.size) for basis in bases]
+                fits[self.form.clock.axis] = np.outer(constant_in([level.spaces[-1]]), np.ones(bases[self.form.clock.axis].size))
+                like_start = tt.rounded(mapped(system.lift, fits), level.goal)
+                train = like_start if math.isfinite(like_start.log_scale) else train
+            return Train(train.cores, -600.0), np.minimum(self.caps, np.maximum(train.ranks, FIRST_RANK)).tolist()
         ranks = np.minimum(self.caps, np.add(level.solved.train.ranks, 1))
         return tt.orthogonalise(self.carried(level, bases)), ranks.tolist()
 

@@ -62,4 +62,6 @@ def stand_in(form: WeakForm, terms: Sequence[Product], assembler: Assembler) -> 
         mass = assembler.block(Factor(axis), np.maximum(1 + weight / (total or 1.0), LEAST_WEIGHT))
         ends = np.array([[WAITING, DONE, WAITING], [WAITING, DONE, DONE], [0, 0, 1]])
         cores.append(Links(*ends, np.ones(3), np.array([mass, stiffness[axis]])[:, :, : basis.free]))
-    return StandIn(cores, shift, sign, time)
+    # What looks like growth beside a drift is mostly the drift's divergence, which the drift itself undoes.
+    drifts = any(term.test != term.trial and term not in rates for term in terms)
+    return StandIn(cores, max(shift, 0.0) if drifts else shift, sign, time)
