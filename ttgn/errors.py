@@ -13,6 +13,10 @@ class Unsupported(InputError):
     """The problem is valid, but this form cannot take it. Another may."""
 
 
+class IllPosed(Unsupported):
+    """The conditions are too few or too many for one solution. Least squares may still fit something."""
+
+
 class RunError(RuntimeError):
     """A valid run broke down, or could not be written. Exit status 1."""
 

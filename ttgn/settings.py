@@ -3,12 +3,20 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from ttgn.errors import InputError
+
+# What arch.max_rank=auto means. The strong form's cost grows with the sixth power of the rank, and the weak form's with the third.
+MOST_RANK = {"strong": 64, "weak": 400}
+
 
 @dataclass
 class ArchSettings:
     name: str = "tt"
     rank: Any = 2  # A number, a list with one per bond, or "auto".
     max_rank: Any = "auto"
+
+    def most_rank(self, form: str) -> int:
+        return MOST_RANK[form] if self.max_rank == "auto" else int(self.max_rank)
 
 
 @dataclass
@@ -61,6 +69,18 @@ class Settings:
     scaling: bool = True
     adapt: bool = True
     memory_gb: float = 8.0
+
+    def require_lengths(self, axes: int) -> None:
+        lists = {
+            "rank": (self.arch.rank, axes - 1, "bonds"),
+            "core.size": (self.core.size, axes, "axes"),
+            "grid.nodes": (self.grid.nodes, axes, "axes"),
+        }
+        for key, (value, length, what) in lists.items():
+            if isinstance(value, list) and len(value) != length:
+                raise InputError(
+                    f"{key} lists {len(value)} numbers for {length} {what}; give one for each, or one for all"
+                )
 
     @property
     def trains_all_weights(self) -> bool:

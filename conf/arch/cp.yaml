@@ -1,3 +1,3 @@
 name: cp
 rank: ${rank}
-max_rank: 64
+max_rank: auto

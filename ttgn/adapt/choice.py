@@ -1,14 +1,94 @@
-"""Which method solves a problem."""
+"""Which method solves a problem: the form that it needs, or else the one that the keys ask for."""
 
+from dataclasses import asdict
 from typing import Any
 
-from ttgn.adapt.method import Method
-from ttgn.adapt.strong.method import StrongMethod
+from ttgn.adapt.method import Method, Reference
+from ttgn.errors import IllPosed, InputError, Unsupported
 from ttgn.forms.strong.problem import strong_problem
+from ttgn.model.answer import Answer
 from ttgn.problem.definition import Problem
 from ttgn.settings import Settings
 
+Chosen = tuple[Method[Any, Any], list[str]]
 
-def choose_method(problem: Problem, settings: Settings) -> tuple[Method[Any, Any], list[str]]:
-    """The method, and warnings about it."""
-    return StrongMethod(strong_problem(problem), settings), []
+
+def choose_method(problem: Problem, settings: Settings) -> Chosen:
+    """The method, and warnings about the problem. Only the chosen form's solvers are imported."""
+    settings.require_lengths(len(problem.axes))
+    needs_strong, needs_weak = _keys_of_the_strong_form(settings), _keys_of_the_weak_form(settings)
+    if needs_strong and needs_weak:
+        raise InputError(f"{needs_weak[0]} needs the weak form, and {needs_strong[0]} the strong one; drop one of them")
+    if needs_weak:
+        return _weak(problem, settings)
+    if needs_strong:
+        try:
+            return _strong(problem, settings)
+        except Unsupported as reason:
+            raise InputError(f"{needs_strong[0]} needs the strong form, but {reason}. Drop {needs_strong[0]}") from None
+    first, second = (_strong, _weak) if _prefers_strong(settings) else (_weak, _strong)
+    try:
+        return first(problem, settings)
+    except Unsupported as reason:
+        try:
+            return second(problem, settings)[0], [str(reason)] * isinstance(reason, IllPosed)
+        except Unsupported as other:
+            raise (other if second is _weak else reason) from None
+
+
+def _strong(problem: Problem, settings: Settings) -> Chosen:
+    from ttgn.adapt.strong.method import StrongMethod
+
+    return StrongMethod(strong_problem(problem), settings, _lazy_reference(problem, settings)), []
+
+
+def _weak(problem: Problem, settings: Settings) -> Chosen:
+    from ttgn.adapt.weak.choice import weak_method
+
+    return weak_method(problem, settings), []
+
+
+def _lazy_reference(problem: Problem, settings: Settings) -> Reference:
+    made: list[Reference] = []
+
+    def reference(answer: Answer, guess: float) -> float | None:
+        from ttgn.adapt.weak.choice import weak_reference
+
+        made.extend([] if made else [weak_reference(problem, settings)])
+        return made[0](answer, guess)
+
+    return reference
+
+
+def _keys_of_the_strong_form(settings: Settings) -> list[str]:
+    optimizer = settings.optimizer
+    given = {
+        "form=strong": settings.form == "strong",
+        "arch=cp": settings.arch.name == "cp",
+        "optimizer=adam": optimizer.name == "adam",
+        "grid=random": settings.grid.name == "random",
+        "grid.nodes": settings.grid.nodes != "auto",
+        "optimizer.weights=all": optimizer.weights == "all",
+        "optimizer.solver=dense": optimizer.solver == "dense",
+    }
+    return [key for key, is_given in given.items() if is_given]
+
+
+def _keys_of_the_weak_form(settings: Settings) -> list[str]:
+    given = {"form=weak": settings.form == "weak", f"slabs={settings.slabs}": settings.slabs not in ("auto", 1)}
+    return [key for key, is_given in given.items() if is_given]
+
+
+def _prefers_strong(settings: Settings) -> bool:
+    """Whether the keys speak of residuals, a fixed rank, networks or their training."""
+    plain = Settings()
+    if settings.core.name == "spline":
+        return settings.tol is not None
+    groups = ((settings.core, plain.core), (settings.optimizer, plain.optimizer))
+    is_tuned = any(
+        value != getattr(default, key)
+        for own, default in groups
+        for key, value in asdict(own).items()
+        if key not in ("size", "max_size", "steps", "decay_steps")
+    )
+    return is_tuned or settings.tol is not None or settings.arch.rank != "auto" or not settings.scaling

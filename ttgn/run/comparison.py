@@ -52,7 +52,8 @@ def _with_defaults_of_format_1(config: RunConfig) -> RunConfig:
     if config.tol is None and config.error_tol == suggested:
         config = replace(config, tol=suggested or FORMAT_1_TOL, error_tol=None)
     core = replace(config.core, name="mlp") if config.core.name == "auto" else config.core
-    return replace(config, core=core, form="strong" if config.form == "auto" else config.form)
+    arch = replace(config.arch, max_rank=config.arch.most_rank("strong"))
+    return replace(config, arch=arch, core=core, form="strong" if config.form == "auto" else config.form)
 
 
 def _contrast(old: Any, new: Any) -> list[str]:

@@ -31,6 +31,21 @@ STORED_TYPES = {
     "strong.Recovery": "ttgn.adapt.strong.work.Recovery",
     "strong.Doubt": "ttgn.adapt.strong.work.Doubt",
     "strong.Damping": "ttgn.solvers.gauss_newton.step.Damping",
+    "weak.Space": "ttgn.forms.weak.space.Space",
+    "weak.FeatureSpace": "ttgn.forms.weak.feature_space.FeatureSpace",
+    "weak.Work": "ttgn.adapt.weak.method.WeakWork",
+    "weak.Ladder": "ttgn.adapt.weak.ladder.Ladder",
+    "weak.Result": "ttgn.adapt.weak.scheme.Result",
+    "weak.Failure": "ttgn.adapt.weak.scheme.Failure",
+    "weak.Reading": "ttgn.adapt.weak.pieces.Reading",
+    "weak.SteadyLevel": "ttgn.adapt.weak.steady.SteadyLevel",
+    "weak.Solved": "ttgn.adapt.weak.steady.Solved",
+    "weak.MarchLevel": "ttgn.adapt.weak.march.MarchLevel",
+    "weak.Front": "ttgn.adapt.weak.march.Front",
+    "weak.Pace": "ttgn.adapt.weak.slab_control.Pace",
+    "weak.TrainLevel": "ttgn.adapt.weak.trains.TrainLevel",
+    "weak.Swept": "ttgn.adapt.weak.trains.Swept",
+    "weak.EigenLevel": "ttgn.adapt.weak.eigen.EigenLevel",
 }
 
 

@@ -10,7 +10,6 @@ from ttgn.adapt.strong.indicators import degree_energies
 from ttgn.adapt.strong.resolution import SMOOTH_WIDTH, basis_limits, features_of, nodes_for, on_gauss, size_limit
 from ttgn.adapt.strong.stage import Stage
 from ttgn.adapt.strong.work import Resolution
-from ttgn.errors import InputError
 from ttgn.forms.strong.problem import StrongProblem
 from ttgn.forms.strong.residual import Residual
 from ttgn.model.heads import feasible_ranks
@@ -30,18 +29,6 @@ FIRST_GUESS_MISSES = 1e-2
 VISIBLE_ENERGY = 1e-14
 # Data up to this degree are slow. Beyond it the width is a multiple of it, from this slope and offset in the degree.
 SLOW_DEGREE, WIDTH_PER_DEGREE, WIDTH_OFFSET = 8, 1.3, 12
-
-
-def check_lists(problem: StrongProblem, settings: Settings) -> None:
-    count = len(problem.axes)
-    lists = {
-        "rank": (settings.arch.rank, count - 1, "bonds"),
-        "core.size": (settings.core.size, count, "axes"),
-        "grid.nodes": (settings.grid.nodes, count, "axes"),
-    }
-    for key, (value, length, what) in lists.items():
-        if isinstance(value, list) and len(value) != length:
-            raise InputError(f"{key} lists {len(value)} numbers for {length} {what}; give one for each, or one for all")
 
 
 def first_stage(problem: StrongProblem, settings: Settings) -> Stage:
@@ -66,7 +53,7 @@ def first_shape(stage: Stage) -> Shape:
     if rank == "auto":
         # An operator that couples its axes strongly rarely has a solution of low rank.
         coupled = max(stage.residual.linearised().operator.ranks) > 2 * FIRST_AUTO_RANK
-        rank = min(FIRST_AUTO_RANK * (1 + coupled), settings.arch.max_rank)
+        rank = min(FIRST_AUTO_RANK * (1 + coupled), settings.arch.most_rank("strong"))
     shape = Shape(settings.arch.name, (1, *(_per_axis(rank, len(problem.axes) - 1) or ()), 1))
     if shape.arch == "tt" and (settings.starts_by_sweeps or not settings.trains_all_weights):
         limits = basis_limits(problem, features_of(problem, stage.resolution.sizes, settings), stage.resolution)

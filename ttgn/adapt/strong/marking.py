@@ -124,7 +124,7 @@ def _refinement(stage: Stage, work: Work, same: Plan, shortfall: Shortfall, ambi
         grow = shortfall.unresolved < (RANKS_WAIT_ABOVE_AT_LAST if resolution.sizes == old.sizes else RANKS_WAIT_ABOVE)
         spectra, operator = work.heads.spectra(stage.head_space(work).stiffness), stage.residual.linearised().operator
         wanted = indicators.adapted_ranks(spectra, operator.ranks, work.reviews[-1].residual, same.aim, grow * ambition)
-        wanted = [min(rank, settings.arch.max_rank) for rank in wanted]
+        wanted = [min(rank, settings.arch.most_rank("strong")) for rank in wanted]
         ranks = feasible_ranks(wanted, basis_limits(problem, features, resolution))
         if any(new > before for new, before in zip(ranks, work.ranks)):
             changes.append(f"ranks up to {max(ranks)}")

@@ -5,16 +5,15 @@ A stage starts by sweeps at a raised rank, rounds, takes global steps or more sw
 
 import contextlib
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from ttgn.adapt.goal import Goal
-from ttgn.adapt.method import Estimate, Glance, Outcome, Stop
+from ttgn.adapt.method import Estimate, Glance, Outcome, Reference, Stop
 from ttgn.adapt.strong import budget, marking, transitions
 from ttgn.adapt.strong.backends import head_backend
 from ttgn.adapt.strong.estimate import NEGLIGIBLE_RESIDUAL, estimate_error
-from ttgn.adapt.strong.first_stage import check_lists, first_shape, first_stage
+from ttgn.adapt.strong.first_stage import first_shape, first_stage
 from ttgn.adapt.strong.marking import Plan
 from ttgn.adapt.strong.resolution import features_of
 from ttgn.adapt.strong.stage import Stage
@@ -25,9 +24,6 @@ from ttgn.model.answer import Answer
 from ttgn.model.model import Model, Shape
 from ttgn.settings import Settings
 from ttgn.tensor.backend import JAX, computing_on
-
-# An answer and a guess of its error -> its error against an independent solve, if that is known.
-Reference = Callable[[Answer, float], float | None]
 
 SOLVERS = {
     Phase.START: "block Gauss-Newton sweeps",
@@ -41,7 +37,6 @@ SOLVERS = {
 
 class StrongMethod:
     def __init__(self, problem: StrongProblem, settings: Settings, reference: Reference | None = None) -> None:
-        check_lists(problem, settings)
         self.problem, self.settings, self.reference = problem, settings, reference
         self.goal, self.backend = Goal.of(settings), head_backend(settings)
         self._stage: Stage | None = None

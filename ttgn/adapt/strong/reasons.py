@@ -63,7 +63,11 @@ def what_limits(stage: Stage, work: Work, shortfall: Shortfall) -> Stop:
             return Stop(f"the features along {axis.name} do not resolve the solution; raise {key}")
     if settings.trains_all_weights:
         return Stop(f"steps on all weights have levelled off; set optimizer.weights=auto, or {_bound(settings)}")
-    if len(axes) > 1 and not shortfall.lacks_features and (arch.rank != "auto" or max(work.ranks) >= arch.max_rank):
+    if (
+        len(axes) > 1
+        and not shortfall.lacks_features
+        and (arch.rank != "auto" or max(work.ranks) >= arch.most_rank("strong"))
+    ):
         remedy = (
             "arch.max_rank" if arch.rank == "auto" else "rank" + (", or set rank=auto" if arch.name == "tt" else "")
         )

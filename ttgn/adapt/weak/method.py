@@ -111,7 +111,11 @@ class WeakMethod:
         if stop := self._after_failure(work) if isinstance(work.found, Failure) else self._obstacle(work, estimate):
             return stop
         aim = FINEST_AIM if self.goal.is_met(estimate) else self.aim
-        goal = LARGEST_STEP * work.ladder.goal if work.result is None else work.ladder.next_goal(aim, work.last_step, work.result.missing)
+        goal = (
+            LARGEST_STEP * work.ladder.goal
+            if work.result is None
+            else work.ladder.next_goal(aim, work.last_step, work.result.missing)
+        )
         level = self.scheme.richer(work.level, goal)
         if isinstance(level, Stop):
             return level

@@ -32,13 +32,15 @@ from ttgn.tensor.train import Train
 FIRST_RANK, FIRST_PARAMETER_SIZE = 4, 3
 # A bond shows no need for what its neighbours have cut off, so it gets this much more than it shows, and never less.
 RANK_FACTOR, SPARE_RANKS = 1.3, 3
-# The limit for arch.max_rank=auto.
-MOST_RANK = 400
 # A level's sweeps, and the rounds in which its bases may grow before those.
 MOST_SWEEPS, MOST_ROUNDS = 12, 5
+# Sweeps that after so many still change the train by its whole size are diverging.
+UNSETTLED = 5
 # A singular value counts from this share of the goal on, and a piece or a parameter grows from the next.
 RANK_SHARE, BASIS_SHARE = 1.0, 0.1
-BREAKDOWN = "the sweeps break down, so the problem may have no solution; check its conditions"
+BREAKDOWN = (
+    "the sweeps break down, as near a resonance or with a strong drift; check the conditions, or try form=strong"
+)
 # Sweeps go on while they move the train by more than this many goals.
 SETTLED = 3.0
 # As shares of a level's goal: the error of approximated formulas, of local solves, and of the final rounding.
@@ -77,7 +79,7 @@ class Trains:
             backend,
         )
         self._axes = range(len(self.form.axes) - len(self.form.parameters))
-        most = MOST_RANK if self.settings.arch.max_rank == "auto" else self.settings.arch.max_rank
+        most = self.settings.arch.most_rank("weak")
         self.caps = np.array(resolution.pinned_ranks or [1, *[most] * (len(self.form.axes) - 1), 1])
 
     def first(self, goal: float) -> TrainLevel:
@@ -95,7 +97,7 @@ class Trains:
                 train, ranks = self._first_train(level, system, shapes)
             negligible = LOCAL_SHARE * level.goal * scale / math.sqrt(len(shapes))
             train, spectra, change = sweep(system, padded(train, ranks, shapes, rng), negligible, self.backend, meter)
-            if not math.isfinite(change):
+            if not math.isfinite(change) or (count >= UNSETTLED and change > scale):
                 return level, Failure(BREAKDOWN)
             if count == 0 or change > 0.1 * scale:
                 scale = self._scale(level, system.solution(train))
@@ -110,6 +112,7 @@ class Trains:
             count += 1
         assert system
         level, solution, missing = self._read(level, system, train, scale, meter)
+        missing = max(missing, change / scale) if count == MOST_SWEEPS else missing
         negligible = ROUNDING_SHARE * level.goal * scale / math.exp(max(solution.log_scale, -700))
         model = as_model(self.form, level.spaces, tt.truncate(solution, negligible, self.resolution.pinned_ranks)[0])
         answer, size = Answer.of(self.form.unknowns[0], model), sum(core.size for core in train.cores)
@@ -129,7 +132,10 @@ class Trains:
     def _lacks(self, level: TrainLevel) -> bool:
         assert level.solved
         parts = [reading.missing for reading in level.solved.readings]
-        return not self.resolution.pinned_sizes and np.linalg.norm([*np.concatenate([*parts, level.solved.tails[0]])]) > level.goal / 2
+        return (
+            not self.resolution.pinned_sizes
+            and np.linalg.norm([*np.concatenate([*parts, level.solved.tails[0]])]) > level.goal / 2
+        )
 
     def bases(self, level: TrainLevel, meter: Meter) -> list[Basis]:
         meter.add(
@@ -141,14 +147,18 @@ class Trains:
         given = self.settings.coefficient_tol
         return max(COEFFICIENT_SHARE * level.goal if given == "auto" else given, tt.ROUNDOFF)
 
-    def _first_train(self, level: TrainLevel, system: TrainSystem, shapes: Sequence[np.ndarray]) -> tuple[Train, list[int]]:
+    def _first_train(
+        self, level: TrainLevel, system: TrainSystem, shapes: Sequence[np.ndarray]
+    ) -> tuple[Train, list[int]]:
         """The last level's, or else one of next to no size that is smooth or like the start; and the first ranks."""
         bases = system.bases
         if level.solved is None:
             train = Train([shape[None, :, :1] for shape in shapes])
             if system.lift and self.form.clock:
                 fits = [np.eye(basis.free, basis.size) for basis in bases]
-                fits[self.form.clock.axis] = np.outer(constant_in([level.spaces[-1]]), np.ones(bases[self.form.clock.axis].size))
+                fits[self.form.clock.axis] = np.outer(
+                    constant_in([level.spaces[-1]]), np.ones(bases[self.form.clock.axis].size)
+                )
                 like_start = tt.rounded(mapped(system.lift, fits), level.goal)
                 train = like_start if math.isfinite(like_start.log_scale) else train
             return Train(train.cores, -600.0), np.minimum(self.caps, np.maximum(train.ranks, FIRST_RANK)).tolist()
@@ -186,7 +196,9 @@ class Trains:
     def richer(self, level: TrainLevel, goal: float) -> TrainLevel | Stop:
         if level.solved is None:
             return Stop(BREAKDOWN)
-        spaces = self.resolution.richer(self._axes, level.spaces, level.solved.readings, BASIS_SHARE * goal, MOST_DEGREE)
+        spaces = self.resolution.richer(
+            self._axes, level.spaces, level.solved.readings, BASIS_SHARE * goal, MOST_DEGREE
+        )
         sizes = level.sizes
         if sizes and not self.resolution.pinned_sizes:
             missing, decay = level.solved.tails

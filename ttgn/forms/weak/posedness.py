@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ttgn.errors import Unsupported
+from ttgn.errors import IllPosed, InputError
 from ttgn.forms.weak.form import Place, WeakForm
 from ttgn.forms.weak.parts import expanded_piecewise, order_of
 from ttgn.forms.weak.probing import Probe
@@ -15,11 +15,11 @@ from ttgn.problem.expression import Expression
 STAGNANT = 1e-9
 
 
-def unbounded_flux(problem: Problem, place: Place, unknown: int) -> Unsupported:
+def unbounded_flux(problem: Problem, place: Place, unknown: int) -> IllPosed:
     name, face = problem.unknowns[unknown], place_name(place, problem.axes)
     is_named = any(condition.place == place for condition in problem.conditions)
     hint = "; 'boundary' leaves out a face that any other condition names" if is_named else ""
-    return Unsupported(
+    return IllPosed(
         f"the face {face} has too few conditions for {name}, so the solution is not unique; add one such as "
         f"{{where: {face}, holds: dn({name}) = 0}}{hint}"
     )
@@ -31,6 +31,7 @@ def require_enough_conditions(problem: Problem, form: WeakForm, equations: Seque
             _require_inflow(problem, form, axis, order_of(equations[0], frozenset([axis])), probe)
     if problem.eigenvalue is None:
         _require_levels(problem, form)
+        _require_data(form)
 
 
 def _require_inflow(problem: Problem, form: WeakForm, axis: int, order: int, probe: Probe) -> None:
@@ -52,7 +53,7 @@ def _require_inflow(problem: Problem, form: WeakForm, axis: int, order: int, pro
         inflow = [sum(given) < order and not is_degenerate and not has_plane, False]
     for end, count, is_inflow in zip(ends, given, inflow):
         if is_inflow and count <= order // 2:
-            raise Unsupported(
+            raise IllPosed(
                 f"the equation has order {order} in {form.axes[axis].name}, and the face "
                 f"{place_name(end, form.axes)} has {count} condition(s), so the solution is not unique; add one there"
             )
@@ -64,7 +65,22 @@ def _require_levels(problem: Problem, form: WeakForm) -> None:
     for index, name in enumerate(problem.unknowns):
         if index not in fixed and ex.Jet(index, ()) not in form.jets:
             name = name[:-3] if problem.is_complex else name
-            raise Unsupported(
+            raise IllPosed(
                 f"{name} is fixed only up to a constant, as nothing but its derivatives occurs; add the condition "
                 f"'- {{holds: integral({name}) = 0}}', or give its value at a point"
             )
+
+
+def _require_data(form: WeakForm) -> None:
+    starts = form.clock.starts.values() if form.clock else ()
+    if any(form.guess) or any(start is not ex.ZERO for start in starts):
+        return
+    try:
+        has_data = any(source is not ex.ZERO for source in form.sources)
+    except InputError:  # A formula is not finite at u = 0.
+        return
+    if not has_data:
+        zero, hint = " = ".join(form.unknowns), "" if form.is_linear else ", or a guess of another solution"
+        raise InputError(
+            f"the source and all conditions are zero, so {zero} = 0 solves the problem; give it data{hint}"
+        )

@@ -1,0 +1,163 @@
+"""The lowest eigenvalues of a problem on few axes, from sparse matrices."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ttgn.adapt.method import Stop
+from ttgn.adapt.weak.models import as_model, compressed
+from ttgn.adapt.weak.pieces import Reading, with_knots
+from ttgn.adapt.weak.resolution import Resolution
+from ttgn.adapt.weak.sampled import nodal_gigabytes, nodal_sizes
+from ttgn.adapt.weak.scheme import Failure, Result
+from ttgn.adapt.weak.steady import MOST_DEGREE, Solved
+from ttgn.forms.weak.assembly import mean_jacobian
+from ttgn.forms.weak.form import WeakForm
+from ttgn.forms.weak.mesh import Mesh
+from ttgn.forms.weak.nodal import Batch, NodalSystem, TimeRule
+from ttgn.forms.weak.pencil import Pencil
+from ttgn.forms.weak.space import Space
+from ttgn.model.answer import Answer, Slab
+from ttgn.model.model import Model
+from ttgn.solvers.galerkin.direct import dissection, factorised
+from ttgn.solvers.galerkin.lobpcg import Eigenpairs, lowest
+from ttgn.solvers.galerkin.work import Meter
+from ttgn.tensor.backend import NUMPY
+
+# An eigenvalue's error is about the square of its mode's. Bases and solves are held to these shares of that root.
+BASIS_SHARE, SOLVE_SHARE = 0.03, 0.01
+# Vectors beyond those asked for, which keep a cluster at the end from slowing the rest.
+GUARDS = 3
+# After so many iterations the shift is moved to just below the lowest value, this often at most.
+ITERATIONS_PER_SHIFT, MOST_SHIFTS = 12, 6
+# A matrix is symmetric if it differs from its transpose by less than this, with its diagonal scaled to one.
+SYMMETRY = 1e-8
+NO_PARAMETERS = np.zeros((1, 0), int)
+
+
+@dataclass(frozen=True)
+class EigenLevel:
+    goal: float
+    spaces: tuple[Space, ...]
+    solved: Solved | None = None  # Its scales are the eigenvalues.
+
+
+def modes_as_result(
+    form: WeakForm, models: Sequence[Model], values: np.ndarray, count: int, size: int, missing: float
+) -> Result:
+    """`models` have unit mean square under the weight, and are stored with unit integral."""
+    log_volume = sum(math.log(2 * axis.half_width) for axis in form.axes)
+    slab = Slab(tuple(replace(model, log_scale=model.log_scale - log_volume / 2) for model in models))
+    names = tuple(f"{name}{number + 1}" for number in range(count) for name in form.unknowns)
+    answer = Answer(names, (slab,), tuple(values[:count].tolist()))
+    return Result(answer, missing**2, size, spacing=float(np.ptp(values) or abs(values[0]) or 1.0))
+
+
+class Eigen:
+    solver, phase = "LOBPCG with sparse factors", "modes"
+
+    def __init__(self, resolution: Resolution, pencil: Pencil, count: int) -> None:
+        self.resolution, self.pencil, self.form, self.count = resolution, pencil, resolution.form, count
+        self.backend = NUMPY
+
+    def is_symmetric(self) -> bool:
+        *matrices, _ = self._matrices(Mesh(self.form, self.first(1.0).spaces))
+        scales = [
+            sparse.diags_array(1 / np.sqrt(abs(matrix).max(axis=1).toarray().ravel() + 1e-300)) for matrix in matrices
+        ]
+        return all(abs(scale @ (matrix - matrix.T) @ scale).max() < SYMMETRY for scale, matrix in zip(scales, matrices))
+
+    def first(self, goal: float) -> EigenLevel:
+        spaces = tuple(map(self.resolution.first, self.form.spatial))
+        while math.prod(s.size for s in spaces) < 4 * (self.count + GUARDS) and all(
+            map(self.resolution.is_adaptive, spaces)
+        ):
+            spaces = tuple(with_knots(s, [*s.knots, *(np.add(s.knots[1:], s.knots[:-1]) / 2)]) for s in spaces)
+        return EigenLevel(goal, spaces)
+
+    def step(self, level: EigenLevel, meter: Meter) -> tuple[EigenLevel, Result | Failure]:
+        mesh, root = Mesh(self.form, level.spaces), math.sqrt(level.goal)
+        pairs = self._pairs(level, mesh, meter)
+        if len(pairs.values) < self.count or (pairs.errors[: self.count] > root).any():
+            return level, Failure("the modes do not converge; raise core.size, or ask for fewer", is_final=True)
+        vectors = pairs.vectors[:, None, : self.count]
+        series = mesh.in_splines(vectors * np.sign(vectors[np.abs(vectors[:, 0]).argmax(axis=0), 0, range(self.count)]))
+        sizes = np.sqrt(sum((part**2).reshape(-1, self.count).sum(axis=0) for part in series))
+        readings = tuple(
+            Reading.worst(
+                Reading.of(own[k].spline, (part / sizes).swapaxes(0, k).reshape(part.shape[k], -1))
+                for own, part in zip(mesh.of_unknown, series)
+            )
+            for k in range(len(level.spaces))
+        )
+        models = [
+            as_model(
+                self.form,
+                own,
+                compressed(part[..., mode], NO_PARAMETERS, 1e-4 * root * sizes[mode], self.resolution.pinned_ranks),
+            )
+            for mode in range(self.count)
+            for own, part in zip(mesh.of_unknown, series)
+        ]
+        missing = math.hypot(*(part for reading in readings for part in reading.missing))
+        solved = Solved(level.spaces, pairs.vectors[:, None], pairs.values, readings)
+        return replace(level, solved=solved), modes_as_result(
+            self.form, models, pairs.values, self.count, vectors.size, missing
+        )
+
+    def richer(self, level: EigenLevel, goal: float) -> EigenLevel | Stop:
+        assert level.solved
+        most = MOST_DEGREE[len(level.spaces)]
+        spaces = self.resolution.richer(
+            self.form.spatial, level.spaces, level.solved.readings, BASIS_SHARE * math.sqrt(goal), most
+        )
+        return spaces if isinstance(spaces, Stop) else replace(level, goal=goal, spaces=spaces)
+
+    def gigabytes(self, level: EigenLevel) -> float:
+        return nodal_gigabytes(self.form, level.spaces, 1, 4 * (self.count + GUARDS))
+
+    def sizes(self, level: EigenLevel) -> dict[str, Any]:
+        return nodal_sizes(self.form, level.spaces, 1, NO_PARAMETERS)
+
+    def marched(self, level: EigenLevel) -> None:
+        return None
+
+    def _matrices(self, mesh: Mesh) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
+        """A and B on the functions that no condition fixes, and which those are."""
+        zero = np.zeros((mesh.size, 1, 1))
+        systems = [NodalSystem(Mesh(form, mesh.spaces), TimeRule.steady()) for form in self.pencil]
+        free = np.flatnonzero(~systems[0].is_fixed)
+        stiffness, mass = (
+            mean_jacobian(s, s.slopes(Batch(np.zeros((0, 1)), zero), zero))[0][free][:, free] for s in systems
+        )
+        return stiffness, mass, free
+
+    def _pairs(self, level: EigenLevel, mesh: Mesh, meter: Meter) -> Eigenpairs:
+        stiffness, mass, free = self._matrices(mesh)
+        order = np.argsort(np.argsort(dissection(mesh))[free])
+        tolerances = np.array([SOLVE_SHARE * math.sqrt(level.goal)] * self.count + [0.1] * GUARDS)
+        # Noise goes into a carried guess too, in case the coarser level had no room for a mode.
+        vectors = np.random.default_rng(self.resolution.settings.seed).normal(size=(len(free), len(tolerances)))
+        if level.solved:
+            carried = mesh.transferred(Mesh(self.form, level.solved.spaces), level.solved.values)[free, 0]
+            values, noise = level.solved.scales, vectors[:, :GUARDS]
+        else:
+            values, carried, noise = (
+                np.array([-1.0, 1.0]) * np.abs(stiffness.diagonal() / (mass.diagonal() + 1e-300)).min(),
+                vectors[:, :0],
+                vectors,
+            )
+        for _ in range(MOST_SHIFTS):
+            shift = values[0] - 0.3 * (np.ptp(values) or abs(values[0]) or 1.0)
+            inverse = factorised(stiffness - shift * mass, order, len(tolerances), meter)
+            guess = np.hstack([carried, inverse(mass @ inverse(mass @ noise))])
+            values, carried, errors = lowest(stiffness.dot, mass.dot, inverse, guess, tolerances, ITERATIONS_PER_SHIFT)
+            if values[0] > shift and (errors <= tolerances[: len(errors)])[: self.count].all():
+                break
+        whole = np.zeros((mesh.size, len(values)))
+        whole[free] = carried
+        return Eigenpairs(values, whole, errors)

@@ -1,0 +1,83 @@
+"""Sweeps for the lowest eigenvalues. The modes share all cores but one, which carries their index along."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ttgn.forms.weak.operators import Operator
+from ttgn.forms.weak.stand_in import StandIn
+from ttgn.solvers.galerkin.frames import Frames, Preconditioner
+from ttgn.solvers.galerkin.lobpcg import Block, lowest
+from ttgn.solvers.galerkin.work import Meter
+from ttgn.tensor.linalg import qr, svd
+
+# The next sweep comes to every core again.
+LOCAL_ITERATIONS = 3
+# Random directions that each bond gains, so that the next core can show what the frames lack.
+SPARE_RANKS = 3
+
+
+class TrainPencil(NamedTuple):
+    """`shapes[s]` are functions of axis s, from smooth to rough."""
+
+    stiffness: Sequence[Operator]
+    mass: Sequence[Operator]
+    stand_in: StandIn
+    shapes: Sequence[np.ndarray]
+
+    def mirrored(self) -> "TrainPencil":
+        stiffness, mass = ([[core.mirrored() for core in cores[::-1]] for cores in part] for part in self[:2])
+        return TrainPencil(stiffness, mass, self.stand_in._replace(cores=self.stand_in.cores[::-1]), self.shapes[::-1])
+
+
+class Modes(NamedTuple):
+    """The first core's left index counts the modes, and all other cores are right-orthonormal."""
+
+    values: np.ndarray
+    cores: list[np.ndarray]
+
+
+def eigen_sweep(
+    pencil: TrainPencil,
+    modes: Modes,
+    tolerances: np.ndarray,
+    max_rank: int,
+    rng: np.random.Generator,
+    backend: str,
+    meter: Meter,
+) -> Modes:
+    """From the first axis to the last, so that the result is mirrored. Each mode is held to its tolerance."""
+    cores, values = list(modes.cores), modes.values
+    stiffness, mass = ([Frames(operator, cores, backend, meter) for operator in part] for part in pencil[:2])
+    preconditioner = Preconditioner(pencil.stand_in, cores, backend, meter)
+    block = cores[0][:, None]  # (mode, left, function, right)
+    for axis, shapes in enumerate(pencil.shapes):
+        shape, gap = block.shape[1:], float(np.ptp(values))
+
+        def on_columns(apply: Callable[[np.ndarray], np.ndarray], shape: tuple = shape) -> Callable[[Block], Block]:
+            return lambda columns: np.array([np.ravel(apply(column.reshape(shape))) for column in columns.T]).T
+
+        maps = [
+            on_columns(lambda core, own=own: sum(frames.apply(core) for frames in own)) for own in (stiffness, mass)
+        ]
+        inverse = on_columns(preconditioner.local(lambda least, gap=gap: gap - least))
+        values, vectors, _ = lowest(*maps, inverse, block.reshape(len(block), -1).T, tolerances, LOCAL_ITERATIONS)
+        block = vectors.T.reshape(-1, *shape)
+        meter.add(passes=100 * block.size, calls=150)
+        if axis + 1 == len(cores):
+            break
+        weighted = block / (tolerances[: len(block)] * np.linalg.norm(vectors, axis=0))[:, None, None, None]
+        basis, singular, _ = svd(weighted.transpose(1, 2, 0, 3).reshape(shape[0] * shape[1], -1))
+        noise = rng.normal(size=(shape[0], shape[1], SPARE_RANKS)) / np.arange(1, shape[0] + 1)[:, None, None]
+        noise = (shapes / np.arange(1, shape[1] + 1) ** 2) @ noise
+        basis = qr(np.hstack([basis[:, : max(1, (singular > 1).sum())], noise.reshape(len(basis), -1)])[:, :max_rank])[
+            0
+        ]
+        meter.add(40 * block.size * basis.shape[1])
+        cores[axis] = basis.reshape(*shape[:2], -1)
+        block = np.tensordot(basis.T @ block.reshape(len(block), len(basis), -1), cores[axis + 1], 1)
+        for frames in (*stiffness, *mass, preconditioner):
+            frames.advance(cores[axis])
+    rest = [np.ascontiguousarray(core.transpose(2, 1, 0)) for core in cores[-2::-1]]
+    return Modes(values, [block[..., 0].swapaxes(1, 2), *rest])
