@@ -80,6 +80,8 @@ def test_mistakes_are_named(keys, cause):
         ([("x <= 0.5", "u = 0")], "expected 'boundary'"),
         ([("x = 0 and y > 3", "u = 0")], "no part of the box"),
         ([("x = 0 and x = 1", "u = 0")], "join two faces with 'or'"),
+        ([("x = 0", "u = y/x")], "not finite there"),
+        ([("x = 0", "u = 1/(y - 1)")], "not finite on the domain, near y = 1"),
         ([("x = 3", "u = 0")], "x runs from 0 to 1"),
         ([("x = 0 and y < 1", "u = 0"), ("x = 0 and y > 0.999", "2*u = 1")], "contradict each other at x = 0"),
         ([(None, "integral(u) = 0"), (None, "integral(u) = 1")], "contradict each other over space"),
@@ -88,6 +90,12 @@ def test_mistakes_are_named(keys, cause):
 def test_mistakes_in_conditions_are_named(conditions, cause):
     with pytest.raises(InputError, match=cause):
         read(*conditions)
+
+
+def test_a_condition_need_be_finite_only_where_it_holds():
+    problem = read(("x = 1", "u = log(x - 0.5)"), ("x = 0", "u = x*log(x)"), ("y = 0 and x > 0.5", "u = sqrt(x - 0.5)"))
+    assert len(problem.conditions) == 3
+    assert len(strong_problem(read(("x = 1", "u = log(x - 0.5)"))).conditions) == 1
 
 
 def test_a_file_may_use_the_names_of_functions_that_came_later():

@@ -88,7 +88,8 @@ def test_a_flux_stays_whole_until_it_is_expanded():
 @pytest.mark.parametrize(
     "text",
     ["1 if x < 0.5 else 2", "x if x < 0.5 else 0", "heaviside(x - t)", "diff(abs(x - 0.5), x)", "diff(max(x, 0.5), x)",
-     "diff(interp(x, [0, 0.5, 1], [0, 1, 0]), x)", "x if x < 0.5 and y < 0 else 0.4", "1e-9 if x < 1e-6 else 0"],
+     "diff(interp(x, [0, 0.5, 1], [0, 1, 0]), x)", "x if x < 0.5 and y < 0 else 0.4", "1e-9 if x < 1e-6 else 0",
+     "1 if x < 0.5 and 0.4 < y < 0.4001 else 0", "exp(-1e9*(y - 0.4)**2) if x < 0.5 else 0", "1 if x < 0.5 and 2*x < 1 else 0"],
 )  # fmt: skip
 def test_a_jump_has_no_derivative_along_its_axis(text):
     with pytest.raises(ex.JumpDerivative):
@@ -99,7 +100,8 @@ def test_a_jump_has_no_derivative_along_its_axis(text):
 @pytest.mark.parametrize(
     "text",
     ["x*y if x < 0.3 else 0.3*y", "(x - t)**2 if x > t else 0", "(x - 0.1)*(0.7 - x) if 0.1 < x < 0.7 else 0",
-     "max(sin(9*x), y)", "interp(x**2, [0.1, 0.5, 0.8], [0, 1, 3])", "sin(x) if y < 0 else x"],
+     "max(sin(9*x), y)", "interp(x**2, [0.1, 0.5, 0.8], [0, 1, 3])", "sin(x) if y < 0 else x",
+     "exp(y)*sin(2*pi*x) if x < 0.5 else 0"],
 )  # fmt: skip
 def test_a_kink_has_one_derivative(text):
     function = formula(text)
@@ -176,4 +178,5 @@ def test_a_node_on_a_removable_zero_takes_the_limit_and_one_on_a_pole_does_not()
     line = np.linspace(-1, 1, 5)
     values = ex.evaluate(formula("u*tanh(sqrt(x**2 + y**2))/sqrt(x**2 + y**2)"), [line[:, None], line], {U: 3.0})
     assert values[2, 2] == pytest.approx(3, abs=1e-12)
+    assert ex.evaluate(formula("(1 - cos(x))/x**2"), [line / 3])[2] == pytest.approx(0.5, abs=1e-4)
     assert np.isnan(ex.evaluate(formula("sin(x)/x**2"), [line])[2])

@@ -1,6 +1,7 @@
 """Conditions, and the places where they hold."""
 
 import ast
+import functools
 import itertools
 import re
 from collections import defaultdict
@@ -8,14 +9,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ttgn.errors import InputError, located
 from ttgn.problem import expression as ex
 from ttgn.problem.domain import Axis
 from ttgn.problem.entries import listed, mapping
 from ttgn.problem.expression import Expression, Place
+from ttgn.problem.finiteness import NotFinite, require_finite
 from ttgn.problem.formula import Scope
 from ttgn.problem.operators import Face
-from ttgn.problem.pieces import probe
+from ttgn.problem.pieces import from_inside, probe
 from ttgn.problem.syntax import LONE_EQUALS, clean, parse
 from ttgn.problem.values import as_real, real_parts
 
@@ -79,6 +83,46 @@ def read_conditions(
                     _check_integrals(residuals, place, scope)
                 conditions += [Condition(place, region, part, clean(text), weight, len(patches)) for part in residuals]
     return conditions
+
+
+def require_finite_where_they_hold(conditions: Sequence[Condition], axes: Sequence[Axis]) -> None:
+    @functools.cache
+    def is_finite_everywhere(residual: Expression) -> bool:
+        try:
+            require_finite([residual], axes, closed=True)
+        except NotFinite:
+            return False
+        return True
+
+    for condition in conditions:
+        if not is_finite_everywhere(condition.residual):
+            with located(f"the condition '{condition.text}' ({place_name(condition.place, axes)})"):
+                _require_finite_in_place(condition, axes)
+
+
+def _require_finite_in_place(condition: Condition, axes: Sequence[Axis]) -> None:
+    residual = ex.where(condition.region, as_seen_from_inside(condition, axes), ex.ZERO)
+    try:
+        residual = ex.substitute(residual, {index: ex.number(position) for index, position in condition.place})
+    except InputError:  # A part is infinite all over the place, but the whole may have a limit, as x*log(x) has.
+        inside = probe([residual], axes)  # These set the scale against which a limit is judged.
+        there = {
+            index: np.broadcast_to(dict(condition.place).get(index, line), line.shape) for index, line in inside.items()
+        }
+        points = {index: np.stack([there[index], line]) for index, line in inside.items()}
+        if not np.isfinite(ex.evaluate(residual, points, dict.fromkeys(residual.jets, 1.0))[0]).all():
+            raise NotFinite("a coefficient is not finite there; multiply the condition by the denominator") from None
+    else:
+        require_finite([residual], axes, closed=False)
+
+
+def as_seen_from_inside(condition: Condition, axes: Sequence[Axis]) -> Expression:
+    """The residual, with each piecewise formula taken from inside the box."""
+    residual = condition.residual
+    for index, position in condition.place:
+        if side := axes[index].side(position):
+            residual = from_inside(residual, index, axes[index], side)
+    return residual
 
 
 def _axes_named(tree: ast.expr, scope: Scope) -> list[int]:

@@ -3,8 +3,8 @@
 import ast
 import functools
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from ttgn.errors import InputError, located
 from ttgn.problem import expression as ex
 from ttgn.problem import scalars
 from ttgn.problem.box import read_box
-from ttgn.problem.conditions import Condition, read_conditions, read_periodic
+from ttgn.problem.conditions import Condition, read_conditions, read_periodic, require_finite_where_they_hold
 from ttgn.problem.domain import Axis
 from ttgn.problem.entries import listed, mapping, section
 from ttgn.problem.expression import Expression
@@ -97,7 +97,6 @@ class _Reading:
         self.defined = {clean(str(name)): _as_text(text) for name, text in section(definition, "define").items()}
         self.exact: dict[str, Scalar] | None = None
         self._labelled: set[Expression] = set()
-        self._finite: set[Expression] = set()
         for name, entry in section(definition, "tables").items():
             with located(f"tables.{name}"):
                 self.scope.declare(name, read_table(str(name), entry, self.scope.axes))
@@ -115,7 +114,8 @@ class _Reading:
             periodic = read_periodic(self.definition.get("periodic"), self.scope)
         conditions = read_conditions(self.definition.get("conditions"), self.scope, periodic, self._read_condition)
         for condition in conditions:
-            self._accept([condition.residual], f"the condition '{condition.text}'")
+            self._label(condition.residual, f"the condition '{condition.text}'")
+        require_finite_where_they_hold(conditions, self.scope.axes)
         guess = self._by_component(self._read_known("guess"))
         problem = Problem(
             tuple(self.scope.axes), tuple(self.components), equations, tuple(conditions), periodic, guess,
@@ -252,19 +252,11 @@ class _Reading:
     def _accept(self, parts: Sequence[Expression], origin: str) -> None:
         """Formulas are checked where they are used, since a conditional may keep a definition from its pole."""
         for part in parts:
-            if part not in self._finite:
-                self._finite.add(part)
-                self._label(part, origin)
-                with _at_origin():
-                    require_finite([part], self.scope.axes, closed=False)
-
-
-@contextmanager
-def _at_origin() -> Iterator[None]:
-    try:
-        yield
-    except NotFinite as error:
-        raise InputError(f"{error.origin}: {error}") from None
+            self._label(part, origin)
+        try:
+            require_finite(parts, self.scope.axes, closed=False)
+        except NotFinite as error:
+            raise InputError(f"{error.origin}: {error}") from None
 
 
 def _as_text(formula: Any) -> Any:

@@ -9,9 +9,9 @@ import numpy as np
 
 from ttgn.errors import InputError
 from ttgn.problem import expression as ex
-from ttgn.problem.conditions import Condition, place_name
+from ttgn.problem.conditions import Condition, as_seen_from_inside, place_name
 from ttgn.problem.domain import Axis
-from ttgn.problem.pieces import from_inside, probe
+from ttgn.problem.pieces import probe
 
 if TYPE_CHECKING:
     from ttgn.problem.definition import Problem
@@ -53,14 +53,11 @@ def contradictions(problem: "Problem") -> Iterator[str]:
 
 
 def _contradict(first: Condition, second: Condition, axes: Sequence[Axis]) -> bool:
-    residuals, overlap = [first.residual, second.residual], first.region * second.region
+    residuals, overlap = [as_seen_from_inside(c, axes) for c in (first, second)], first.region * second.region
     integrals = dict.fromkeys(part for residual in residuals for part in ex.nodes(residual) if part.kind == "integral")
     residuals = [
         ex.replace(residual, {part: ex.unknown(k) for k, part in enumerate(integrals)}) for residual in residuals
     ]
-    for index, position in first.place:
-        if side := axes[index].side(position):
-            residuals = [from_inside(residual, index, axes[index], side) for residual in residuals]
     jets = sorted(residuals[0].jets | residuals[1].jets)
     slopes = [[ex.partial(residual, jet) for jet in jets] for residual in residuals]
     if not jets or any(slope.has_unknown for row in slopes for slope in row):

@@ -5,11 +5,8 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from ttgn.errors import InputError
-from ttgn.problem.expression.evaluation import evaluator
-from ttgn.problem.expression.functions import STEPS
+from ttgn.problem.expression.functions import STEPS, TESTS
 from ttgn.problem.expression.graph import (
     ONE,
     ZERO,
@@ -29,9 +26,7 @@ from ttgn.problem.expression.graph import (
     unknown,
     where,
 )
-
-# Branches that meet to this, relative to their size nearby, are continuous: it is roundoff in their constants.
-CONTINUITY = 1e-12
+from ttgn.problem.expression.identity import are_equal
 
 SLOPES: dict[str, Callable[[Expression], Expression]] = {
     "sin": lambda x: call("cos", x),
@@ -134,31 +129,25 @@ def is_continuous(conditional: Expression, axis: int) -> bool:
         for part in nodes(conditional.operands[0])
         if part.kind == "call" and part.value in STEPS and axis in part.axes and not part.has_unknown
     ]
-    return all(test.value == "==0" or _branches_meet(conditional, test, axis) for test in tests)
-
-
-def _branches_meet(conditional: Expression, test: Expression, axis: int) -> bool:
-    """Decided only for a switch that is linear in the axis, whose root is then a formula of the others."""
-    switch = test.operands[0]
     try:
-        slope = differentiate(switch, axis)
-        if slope.kind != "number" or slope is ZERO or not test.value.startswith(">"):
+        slopes = {test: differentiate(test.operands[0], axis) for test in tests if test.value != "==0"}
+        # Only a switch that is linear in the axis has a root that is a formula of the other axes.
+        if any(test.value not in TESTS or slope.kind != "number" for test, slope in slopes.items()):
             return False
-        root = -substitute(switch, {axis: ZERO}) / slope
-        sides = [expanded(replace(conditional, {test: value})) for value in (ZERO, ONE)]
+        roots = {test: -substitute(test.operands[0], {axis: ZERO}) / slope for test, slope in slopes.items()}
+        for root in roots.values():
+            together = [test for test in roots if are_equal(roots[test], root)]
+            sides = [
+                expanded(replace(conditional, {test: number(side * slopes[test].value > 0) for test in together}))
+                for side in (-1, 1)
+            ]
+            # Roundoff in a branch that vanishes at the root shows against its size a little way off.
+            at, beside = ([substitute(side, {axis: x}) for side in sides] for x in (root, number(1.001) * root))
+            if not are_equal(at[0], at[1], beside):
+                return False
     except InputError:
         return False
-    # The box is not known here, so a cloud over many magnitudes stands in for the other coordinates and the jets.
-    rng = np.random.default_rng(0)
-    points, jets = (
-        {key: rng.choice([-1, 1], 256) * 10 ** rng.uniform(-6, 4, 256) for key in sorted(keys)}
-        for keys in (conditional.axes, sides[0].jets | sides[1].jets)
-    )
-    position = evaluator([root])(points)[0]
-    at, beside = (evaluator(sides)(points | {axis: position * factor}, jets) for factor in (1.0, 1.01))
-    with np.errstate(all="ignore"):
-        gap, scale = np.abs(at[0] - at[1]), sum(np.nan_to_num(np.abs(values)) for values in (*at, *beside))
-        return bool(np.isfinite(gap).any() and not (gap > CONTINUITY * scale).any())
+    return True
 
 
 def outer_derivative(expression: Expression, axis: int) -> Expression:

@@ -18,10 +18,10 @@ Jets = Mapping[Jet, Any]
 NO_JETS: Jets = MappingProxyType({})
 # Up to here, multiplying is several times faster than `pow`, and as accurate.
 MAX_MULTIPLIED_POWER = 8
-# A limit is taken this far away, relative to the coordinates: there truncation and cancellation about balance.
-LIMIT_STEP = 1e-8
-# A limit exists if doubling that distance changes the value by less than this, relative to the formula's size.
-LIMIT_AGREEMENT = 1e-4
+# A limit is taken this far away, relative to the coordinates. The second is sharper, unless cancellation spoils it.
+LIMIT_STEPS = (1e-5, 1e-9)
+# A limit exists if doubling the distance changes the value by less than this, relative to the formula's size.
+LIMIT_AGREEMENT = 1e-3
 
 
 def evaluate(expression: Expression, coordinates: Coordinates, jets: Jets = NO_JETS) -> Any:
@@ -72,18 +72,24 @@ class _Program:
         xp = namespace(*results)
         if xp is np and not any(np.isnan(result).any() for result in results):
             return results
-        # Unequal steps leave a diagonal such as x = y too.
-        steps = {axis: LIMIT_STEP * (1 + axis) ** -0.5 * _size(coordinates[axis]) for axis in self.axes}
         for side in (1, -1):
-            near, far = (
-                self._run({axis: coordinates[axis] + distance * step for axis, step in steps.items()}, jets)[0]
-                for distance in (side, 2 * side)
-            )
-            for k, result in enumerate(results):
-                scale = xp.max(xp.where(xp.isfinite(near[k]), abs(near[k]), 0.0), initial=0.0)
-                has_limit = abs(near[k] - far[k]) <= LIMIT_AGREEMENT * scale
-                results[k] = xp.where(xp.isnan(result) & has_limit, 2 * near[k] - far[k], result)
+            coarse, fine = (self._limits(coordinates, jets, side * step) for step in LIMIT_STEPS)
+            for k, ((safe, tolerance), (sharp, _)) in enumerate(zip(coarse, fine)):
+                limit = xp.where(abs(sharp - safe) <= tolerance / 10, sharp, safe)
+                results[k] = xp.where(xp.isnan(results[k]), limit, results[k])
         return results
+
+    def _limits(self, coordinates: Coordinates, jets: Jets, step: float) -> list[tuple[Any, Any]]:
+        """For each formula its value extrapolated from one side, NaN where that does not settle; and the tolerance."""
+        # Unequal steps leave a diagonal such as x = y too.
+        steps = {axis: step * (1 + axis) ** -0.5 * _size(coordinates[axis]) for axis in self.axes}
+        runs = [self._run({axis: coordinates[axis] + k * steps[axis] for axis in steps}, jets)[0] for k in (1, 2)]
+        limits = []
+        for near, far in zip(*runs):
+            xp = namespace(near)
+            tolerance = LIMIT_AGREEMENT * xp.max(xp.where(xp.isfinite(near), abs(near), 0.0))
+            limits.append((xp.where(abs(near - far) <= tolerance, 2 * near - far, np.nan), tolerance))
+        return limits
 
 
 def _size(positions: Any) -> Any:
