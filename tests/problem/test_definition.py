@@ -215,6 +215,12 @@ def test_merge_keys_yield_to_own_keys_and_earlier_sources(tmp_path):
     assert read_problem_file(tmp_path / "p.yaml")["c"] == {"p": "6", "q": "2", "r": "5"}
 
 
+def test_a_block_pasted_from_markdown_is_read(tmp_path):
+    text = "```yaml\nspace: {x: [0, 1]}\nequation: u = x\nconditions: [{where: Boundary, holds: u = x}]\n```\n"
+    (tmp_path / "p.yaml").write_text(text)
+    assert len(read_problem(read_problem_file(tmp_path / "p.yaml"))[0].conditions) == 2
+
+
 def test_a_legacy_code_page_is_harmless_in_comments_and_never_guessed_in_formulas(tmp_path):
     (tmp_path / "p.yaml").write_bytes("# Wärme in °C…\nequation: u = x  # m²\n".encode("cp1252"))
     assert read_problem_file(tmp_path / "p.yaml") == {"equation": "u = x"}

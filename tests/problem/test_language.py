@@ -89,7 +89,8 @@ def test_a_flux_stays_whole_until_it_is_expanded():
     "text",
     ["1 if x < 0.5 else 2", "x if x < 0.5 else 0", "heaviside(x - t)", "diff(abs(x - 0.5), x)", "diff(max(x, 0.5), x)",
      "diff(interp(x, [0, 0.5, 1], [0, 1, 0]), x)", "x if x < 0.5 and y < 0 else 0.4", "1e-9 if x < 1e-6 else 0",
-     "1 if x < 0.5 and 0.4 < y < 0.4001 else 0", "exp(-1e9*(y - 0.4)**2) if x < 0.5 else 0", "1 if x < 0.5 and 2*x < 1 else 0"],
+     "1 if x < 0.5 and 0.4 < y < 0.4001 else 0", "exp(-1e9*(y - 0.4)**2) if x < 0.5 else 0",
+     "1 if x < 0.5 and 2*x < 1 else 0"],
 )  # fmt: skip
 def test_a_jump_has_no_derivative_along_its_axis(text):
     with pytest.raises(ex.JumpDerivative):

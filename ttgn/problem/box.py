@@ -78,7 +78,7 @@ def _read_family(name: str, kind: Kind, entry: Any, scope: Scope) -> None:
 
 
 def _read_axis(name: str, kind: Kind, entry: Mapping[str, Any], scope: Scope) -> Axis:
-    distribution = str(entry.get("distribution", "uniform"))
+    distribution = clean(str(entry.get("distribution", "uniform"))).lower()
     if distribution not in DISTRIBUTIONS:
         raise InputError(f"unknown distribution '{distribution}'; {suggestion(distribution, DISTRIBUTIONS)}")
     keys = DISTRIBUTIONS[distribution]

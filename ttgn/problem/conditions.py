@@ -62,7 +62,7 @@ def read_conditions(
     for number, entry in enumerate(entries, start=1):
         with located(f"conditions[{number}]"):
             mapping(entry, ["where", "holds", "weight"], required=["holds"])
-        if entry.get("where") != "boundary":
+        if clean(str(entry.get("where"))).lower().rstrip(".") != "boundary":
             with located(f"conditions[{number}].where"):
                 named[number] = _read_patches(entry.get("where"), scope, periodic)
     boundary = _unnamed([patch for patches in named.values() for patch in patches], scope, periodic)

@@ -1,11 +1,9 @@
-"""A problem, and how to read one from the mapping that a problem file holds."""
+"""Reading a problem from the mapping that a problem file holds."""
 
 import ast
-import functools
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ttgn.errors import InputError, located
@@ -13,14 +11,13 @@ from ttgn.problem import expression as ex
 from ttgn.problem import scalars
 from ttgn.problem.box import read_box
 from ttgn.problem.conditions import Condition, read_conditions, read_periodic, require_finite_where_they_hold
-from ttgn.problem.domain import Axis
 from ttgn.problem.entries import listed, mapping, section
 from ttgn.problem.expression import Expression
 from ttgn.problem.finiteness import NotFinite, require_finite
-from ttgn.problem.formula import Scope
-from ttgn.problem.operators import MAX_ORDER, Face
+from ttgn.problem.operators import Face
 from ttgn.problem.posedness import refuse_contradictions
 from ttgn.problem.scalars import Complex, Scalar
+from ttgn.problem.statement import Eigenvalue, Exact, Problem, check_orders, read_quantity
 from ttgn.problem.syntax import clean, parse, sides
 from ttgn.problem.tables import read_table
 from ttgn.problem.unknowns import find_unknowns, trees
@@ -32,49 +29,6 @@ KEYS = (
     "options", "requires", "space", "time", "parameters", "unknowns", "tables", "define", "eigenvalue", "equation",
     "conditions", "periodic", "guess", "quantities", "exact",
 )  # fmt: skip
-
-# For each real unknown, its formula if one is given.
-Exact = tuple[Expression | None, ...]
-
-
-@dataclass(frozen=True)
-class Eigenvalue:
-    """The lowest `count` levels are wanted. In formulas it is the unknown that follows all others."""
-
-    name: str
-    count: int
-
-
-@dataclass(frozen=True)
-class Problem:
-    """All that a solver may know. The exact solution is kept apart from it.
-
-    Everything is real: a complex unknown, equation, condition or quantity is its real part followed by its imaginary
-    part. Each equation is a residual, left - right, with its outer derivatives standing. Quantities are expanded.
-    """
-
-    axes: tuple[Axis, ...]
-    unknowns: tuple[str, ...]
-    equations: tuple[Expression, ...]
-    conditions: tuple[Condition, ...]
-    periodic: tuple[int, ...]
-    guess: tuple[Expression | None, ...]
-    eigenvalue: Eigenvalue | None
-    quantities: Mapping[str, Expression]
-    is_complex: bool
-    equation_texts: tuple[str, ...]  # One for each of `equations`.
-    _scope: Scope = field(repr=False, compare=False)
-
-    @functools.cached_property
-    def orders(self) -> dict[tuple[int, int], int]:
-        """For each pair (unknown, axis), the highest order of derivative in the equations, if there is any."""
-        return ex.orders(self.equations)
-
-    def quantity(self, text: object) -> list[Expression]:
-        """A formula in the problem's names, expanded: one expression, or a real and an imaginary part."""
-        parts = _read_quantity(text, replace(self._scope, operations=0), len(self.unknowns))
-        require_finite(parts, self.axes, closed=False)
-        return parts
 
 
 def read_problem(definition: Any) -> tuple[Problem, Exact | None]:
@@ -226,14 +180,14 @@ class _Reading:
         ]
         if not parts or not all(any(jet.index < len(self.components) for jet in part.jets) for part in parts):
             raise InputError(f"it does not contain the unknown {' or '.join(self.names)}")
-        _check_orders(parts, self.scope.axes, len(self.components))
+        check_orders(parts, self.scope.axes, len(self.components))
         return parts
 
     def _read_quantities(self) -> dict[str, Expression]:
         quantities: dict[str, Expression] = {}
         for name, formula in section(self.definition, "quantities").items():
             with located(f"quantities.{name}"):
-                parts, text = _read_quantity(formula, self.scope, len(self.components)), clean(str(name))
+                parts, text = read_quantity(formula, self.scope, len(self.components)), clean(str(name))
                 value = scalars.pair(parts[0], parts[1]) if parts[1:] else parts[0]
                 columns = [f"{text}_re", f"{text}_im"] if parts[1:] else [text]
                 if any(column in self.components or column in quantities for column in columns):
@@ -277,22 +231,6 @@ def _mentions_imaginary_unit(definition: Mapping[str, Any]) -> bool:
             with suppress(InputError):
                 found.append(parse(_as_text(formula)))
     return any(isinstance(getattr(node, "value", None), complex) for tree in found for node in ast.walk(tree))
-
-
-def _read_quantity(text: object, scope: Scope, unknown_count: int) -> list[Expression]:
-    parts = [ex.expanded(part) for part in scalars.components(scope.scalar(text))]
-    _check_orders(parts, scope.axes, unknown_count)
-    return parts
-
-
-def _check_orders(expressions: Sequence[Expression], axes: Sequence[Axis], unknown_count: int) -> None:
-    for (index, axis), order in ex.orders(expressions).items():
-        if index == unknown_count:
-            raise InputError("the eigenvalue stands inside a derivative; move it outside")
-        if axes[axis].kind == "parameter":
-            raise InputError(f"an unknown is differentiated by the parameter {axes[axis].name}; list it under 'space'")
-        if order > MAX_ORDER:
-            raise InputError(f"order {order} in {axes[axis].name} is past the limit of {MAX_ORDER} per axis")
 
 
 def _refuse_integrals(expressions: Sequence[Expression]) -> None:

@@ -3,7 +3,6 @@
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,22 +11,20 @@ from ttgn.problem import expression as ex
 from ttgn.problem.conditions import Condition, as_seen_from_inside, place_name
 from ttgn.problem.domain import Axis
 from ttgn.problem.pieces import probe
-
-if TYPE_CHECKING:
-    from ttgn.problem.definition import Problem
+from ttgn.problem.statement import Problem
 
 MAX_WARNINGS = 3
 # Two conditions agree if they differ by less than this, relative to their terms.
 AGREEMENT = 1e-9
 
 
-def warnings_about(problem: "Problem") -> list[str]:
+def warnings_about(problem: Problem) -> list[str]:
     found = [*contradictions(problem), *_shortages(problem)]
     extra = len(found) - MAX_WARNINGS
     return found if extra <= 0 else [*found[:MAX_WARNINGS], f"and likewise in {extra} more places"]
 
 
-def refuse_contradictions(problem: "Problem") -> None:
+def refuse_contradictions(problem: Problem) -> None:
     """One unknown u with conditions on whole faces gets only a warning: least squares strikes a compromise there."""
     on_whole_faces = all(
         len(c.place) == 1 and problem.axes[c.place[0][0]].side(c.place[0][1]) and c.region is ex.ONE
@@ -38,7 +35,7 @@ def refuse_contradictions(problem: "Problem") -> None:
             raise InputError(f"conditions: {message}")
 
 
-def contradictions(problem: "Problem") -> Iterator[str]:
+def contradictions(problem: Problem) -> Iterator[str]:
     """Pairs of linear conditions that give one combination of the unknowns two values in the same place."""
     alike = defaultdict(list)
     for condition in problem.conditions:
@@ -75,7 +72,7 @@ def _contradict(first: Condition, second: Condition, axes: Sequence[Axis]) -> bo
     return bool(((inside != 0) & is_parallel & (np.abs(ratio * f - g) > floor)).any())
 
 
-def _shortages(problem: "Problem") -> Iterator[str]:
+def _shortages(problem: Problem) -> Iterator[str]:
     """Axes with fewer conditions than the equations need along them, and the faces that lack one."""
     on_face, inner = defaultdict(list), Counter[int]()
     for condition in problem.conditions:

@@ -33,6 +33,7 @@ def read_problem_file(path: Path) -> Any:
     text = re.sub("[\udc80-\udcff]", UNDECODED, text)
     # Pasted text brings no-break spaces, and old editors end a file with Ctrl-Z.
     text = text.translate({0xA0: " ", 0x202F: " ", 0x1A: None, 0xFEFF: None})
+    text = re.sub(r"(?m)^```\w*[ \t]*(?=\r?$)", "", text)  # The fence of a block copied from Markdown.
     try:
         root = yaml.compose(text, Loader=yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:

@@ -22,7 +22,7 @@ def are_equal(first: Expression, second: Expression, scales: Sequence[Expression
     rng = np.random.default_rng(0)
 
     @functools.cache
-    def value(part: Expression) -> np.float64:
+    def value(part: Expression) -> np.floating:
         match part.kind:
             case "number":
                 return np.float64(part.value)

@@ -1,0 +1,74 @@
+"""A problem as the solvers get it."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from ttgn.errors import InputError
+from ttgn.problem import expression as ex
+from ttgn.problem import scalars
+from ttgn.problem.conditions import Condition
+from ttgn.problem.domain import Axis
+from ttgn.problem.expression import Expression
+from ttgn.problem.finiteness import require_finite
+from ttgn.problem.formula import Scope
+from ttgn.problem.operators import MAX_ORDER
+
+# For each real unknown, its formula if one is given.
+Exact = tuple[Expression | None, ...]
+
+
+@dataclass(frozen=True)
+class Eigenvalue:
+    """The lowest `count` levels are wanted. In formulas it is the unknown that follows all others."""
+
+    name: str
+    count: int
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that a solver may know. The exact solution is kept apart from it.
+
+    Everything is real: a complex unknown, equation, condition or quantity is its real part followed by its imaginary
+    part. Each equation is a residual, left - right, with its outer derivatives standing. Quantities are expanded.
+    """
+
+    axes: tuple[Axis, ...]
+    unknowns: tuple[str, ...]
+    equations: tuple[Expression, ...]
+    conditions: tuple[Condition, ...]
+    periodic: tuple[int, ...]
+    guess: tuple[Expression | None, ...]
+    eigenvalue: Eigenvalue | None
+    quantities: Mapping[str, Expression]
+    is_complex: bool
+    equation_texts: tuple[str, ...]  # One for each of `equations`.
+    _scope: Scope = field(repr=False, compare=False)
+
+    @functools.cached_property
+    def orders(self) -> dict[tuple[int, int], int]:
+        """For each pair (unknown, axis), the highest order of derivative in the equations, if there is any."""
+        return ex.orders(self.equations)
+
+    def quantity(self, text: object) -> list[Expression]:
+        """A formula in the problem's names, expanded: one expression, or a real and an imaginary part."""
+        parts = read_quantity(text, replace(self._scope, operations=0), len(self.unknowns))
+        require_finite(parts, self.axes, closed=False)
+        return parts
+
+
+def read_quantity(text: object, scope: Scope, unknown_count: int) -> list[Expression]:
+    parts = [ex.expanded(part) for part in scalars.components(scope.scalar(text))]
+    check_orders(parts, scope.axes, unknown_count)
+    return parts
+
+
+def check_orders(expressions: Sequence[Expression], axes: Sequence[Axis], unknown_count: int) -> None:
+    for (index, axis), order in ex.orders(expressions).items():
+        if index == unknown_count:
+            raise InputError("the eigenvalue stands inside a derivative; move it outside")
+        if axes[axis].kind == "parameter":
+            raise InputError(f"an unknown is differentiated by the parameter {axes[axis].name}; list it under 'space'")
+        if order > MAX_ORDER:
+            raise InputError(f"order {order} in {axes[axis].name} is past the limit of {MAX_ORDER} per axis")
