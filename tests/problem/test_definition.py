@@ -57,6 +57,7 @@ def test_unknowns_are_found(keys, unknowns):
         ({"eigenvalue": {"name": "E"}, "equation": "div(E*grad(u)) = u"}, "inside a derivative"),
         ({"guess": {"v": 1}}, "guess: unknown key 'v'"),
         ({"guess": "u"}, "cannot depend on u"),
+        ({"quantities": {"q": "integral(u, x=0, x=1)"}}, "fixes x twice"),
         ({"quantities": {"x": "u"}}, "is taken"),
         ({"quantities": {"q": "integral(dn(u), x=0.5)"}}, "only on one face"),
         ({"tables": {"k": {"x": [0, 0.8], "k": [1, 2]}}}, "tables.k: it does not cover x from 0.8 to 1"),

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
-from ttgn.adapt.strong.resolution import make_residual
 from ttgn.errors import InputError
 from ttgn.forms.fields import Fields, SpanAlgebra
+from ttgn.forms.strong.grid import make_grid
 from ttgn.forms.strong.problem import strong_problem
+from ttgn.forms.strong.residual import Residual
 from ttgn.problem import expression as ex
 from ttgn.problem.definition import read_problem
 from ttgn.problem.domain import Axis
@@ -21,9 +22,10 @@ def formula(text):
 
 
 def built_in(*overrides, nodes=60):
-    config = make_config(*overrides, "tol=1e-10")
+    config = make_config(*overrides)
     problem = strong_problem(read_problem(config.definition)[0])
-    return make_residual(problem, [6 if axis.kind == "parameter" else nodes for axis in problem.axes], config)
+    grid = make_grid(problem, [6 if axis.kind == "parameter" else nodes for axis in problem.axes])
+    return Residual(problem, grid, scaled=True, tolerance=1e-11)
 
 
 @pytest.mark.parametrize(

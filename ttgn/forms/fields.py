@@ -254,4 +254,4 @@ def _named(expression: Expression) -> Iterator[None]:
         if error.is_named or not parts:
             raise
         origin = max(parts, key=lambda part: (part.origin.startswith("define"), part.depth)).origin
-        raise RankTooHigh(f"{origin}: the formula has too high a rank: {error}", is_named=True) from None
+        raise RankTooHigh(f"{origin}: {error}", is_named=True) from None

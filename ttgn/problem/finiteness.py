@@ -57,18 +57,22 @@ def _risks(expressions: Iterable[Expression]) -> Iterator[tuple[Expression, Expr
         seen.add((part, guard, siblings))
         if part.kind == "where":
             condition, chosen, other = part.operands
-            is_fixed = part.value is None and not condition.has_unknown
+            is_fixed = part.value is None and _has_values(condition)
             yield from visit(chosen, guard * condition if is_fixed else guard, part)
             yield from visit(other, guard * ex.negation(condition) if is_fixed else guard, part)
         elif not (part.kind == "call" and part.value in ex.TESTS):
             for operand in part.operands:
                 yield from visit(operand, guard, part)
-            if is_risk and not any(inner.kind in ("derivative", "integral") for inner in ex.nodes(part)):
-                factors = [factor for factor in siblings.operands if not factor.has_unknown] if siblings else [part]
+            if is_risk and _has_values(part):
+                factors = filter(_has_values, siblings.operands) if siblings else [part]
                 yield part, guard, ex.product(factors)
 
     for expression in expressions:
         yield from visit(expression, ex.ONE, None)
+
+
+def _has_values(part: Expression) -> bool:
+    return not part.has_unknown and not any(inner.kind in ("derivative", "integral") for inner in ex.nodes(part))
 
 
 class _Check:
@@ -144,10 +148,7 @@ class _Check:
         distances = np.array([1e-4, -1e-4, 1e-6, -1e-6])
         near = {axis: np.full(4, 0.37) for axis in self.context.axes}
         near |= {axis: point[axis] + distances * (1 + axis) ** -0.5 for axis in point}
-        try:
-            sizes = np.abs(self.at(ex.expanded(self.context), near))
-        except (ex.JumpDerivative, TypeError):
-            return False
+        sizes = np.abs(self.at(self.context, near))
         return bool(sizes[2:].max() <= BOUNDED_GROWTH * sizes[:2].max() < np.inf)
 
 

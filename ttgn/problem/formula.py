@@ -163,7 +163,7 @@ class _Reader:
     def call(self, name: str, node: ast.Call, depth: int) -> Value:
         if name in self.names and (name in HIDEABLE or name not in CALLABLE):
             raise InputError(f"'{name}' is one of this problem's own names, and no function; write it without (...)")
-        if node.keywords and name != "integral":
+        if any(name != "integral" or entry.arg is None for entry in node.keywords):
             raise _not_allowed(node)
         match node.args:
             case [ast.GeneratorExp() as loop] if name in REDUCTIONS or name in EXTREMA:
@@ -199,9 +199,11 @@ class _Reader:
         if not space:
             raise InputError("integral(...) runs over space, and the problem has no space axis")
         for entry in node.keywords:
-            variable = as_real(self.visit(ast.Name(entry.arg or "**"), depth))
+            variable = as_real(self.visit(ast.Name(str(entry.arg)), depth))
             if variable.kind != "coordinate" or self.scope.axes[variable.value].kind == "parameter":
                 raise InputError(f"'{entry.arg}' is no space or time coordinate; write as in integral(u, x=1)")
+            if variable.value in fixed:
+                raise InputError(f"integral(...) fixes {entry.arg} twice; add one integral for each face")
             fixed[variable.value] = self.scope.position(variable.value, as_constant(self.visit(entry.value, depth)))
         place = tuple(sorted(fixed.items()))
         face = self.scope.face_of(tuple(entry for entry in place if entry[0] in space))

@@ -50,8 +50,8 @@ def approximate(entries: Entries, weights: Sequence[np.ndarray], tolerance: floa
     error = sampled_error(entries, train.weighted([1 / weight for weight in weights]), weights, rng)[0]
     if not is_small and error > max(USABLE_ERROR, 10 * tolerance):
         raise RankTooHigh(
-            f"its approximation is still off by {error:.1g} at the limit of rank {CROSS_MAX_RANK} "
-            f"or {CROSS_MAX_ENTRIES:,} values; couple fewer coordinates in it, make it vary less, "
+            f"the formula has too high a rank: its approximation is still off by {error:.1g} at the limit of "
+            f"rank {CROSS_MAX_RANK} or {CROSS_MAX_ENTRIES:,} values; couple fewer coordinates in it, make it vary less, "
             "or write it as a sum of products of functions of one coordinate"
         )
     return train, error
