@@ -51,8 +51,8 @@ def approximate(entries: Entries, weights: Sequence[np.ndarray], tolerance: floa
     if not is_small and error > max(USABLE_ERROR, 10 * tolerance):
         raise RankTooHigh(
             f"the formula has too high a rank: its approximation is still off by {error:.1g} at the limit of "
-            f"rank {CROSS_MAX_RANK} or {CROSS_MAX_ENTRIES:,} values; couple fewer coordinates in it, make it vary less, "
-            "or write it as a sum of products of functions of one coordinate"
+            f"rank {CROSS_MAX_RANK} or {CROSS_MAX_ENTRIES:,} values; couple fewer coordinates in it, "
+            "make it vary less, or write it as a sum of products of functions of one coordinate"
         )
     return train, error
 
