@@ -1,5 +1,7 @@
 """Dense factorisations on either backend. As in JAX, a Cholesky factorisation that fails gives NaN."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import blas, lapack
@@ -17,28 +19,61 @@ def _is_large_and_tall(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray) and matrix.size >= RECURSIVE_QR_FROM and len(matrix) >= 2 * matrix.shape[1]
 
 
+@functools.lru_cache(maxsize=256)
+def _upper(rows: int, columns: int) -> np.ndarray:
+    return ~np.tri(rows, columns, -1, dtype=bool)
+
+
+def _triangle(reflectors: np.ndarray) -> np.ndarray:
+    top = reflectors[: reflectors.shape[1]]
+    return top * _upper(*top.shape)
+
+
+def _is_for_lapack(matrix: Matrix) -> bool:
+    """NumPy's own wrappers take longer than the small factorisations of which a train has thousands."""
+    return isinstance(matrix, np.ndarray) and matrix.dtype == float and 0 < matrix.size < RECURSIVE_QR_FROM
+
+
 def qr(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    if _is_for_lapack(matrix):
+        reflectors, scales, _, _ = lapack.dgeqrf(matrix)
+        return lapack.dorgqr(reflectors[:, : len(scales)], scales)[0], _triangle(reflectors)
     if not _is_large_and_tall(matrix):
         return tuple(namespace(matrix).linalg.qr(matrix))
     reflectors, blocks, _ = lapack.dgeqrt(min(QR_BLOCK, matrix.shape[1]), matrix)
     basis, _ = lapack.dgemqrt(reflectors, blocks, np.eye(len(matrix), matrix.shape[1], order="F"), overwrite_c=True)
-    return basis, np.triu(reflectors[: matrix.shape[1]])
+    return basis, _triangle(reflectors)
 
 
 def triangular_factor(matrix: Matrix) -> Float[Array, "fewer column"]:
     """R with RᵀR = AᵀA."""
+    if _is_for_lapack(matrix):
+        return _triangle(lapack.dgeqrf(matrix)[0])
     if not _is_large_and_tall(matrix):
         return namespace(matrix).linalg.qr(matrix, mode="r")
-    return np.triu(lapack.dgeqrt(min(QR_BLOCK, matrix.shape[1]), matrix)[0][: matrix.shape[1]])
+    return _triangle(lapack.dgeqrt(min(QR_BLOCK, matrix.shape[1]), matrix)[0])
 
 
 def svd(matrix: Matrix) -> tuple[Matrix, Float[Array, " rank"], Matrix]:
     """The thin decomposition."""
+    if _is_for_lapack(matrix):
+        basis, singular, rest, failed = lapack.dgesdd(matrix, full_matrices=False)
+        if not failed:
+            return basis, singular, rest
     if not _is_large_and_tall(matrix):
         return tuple(namespace(matrix).linalg.svd(matrix, full_matrices=False))
     basis, triangle = qr(matrix)
     turn, singular, rest = np.linalg.svd(triangle)
     return basis @ turn, singular, rest
+
+
+def add_to_diagonal(matrix: Float[Array, "*batch n n"], shift: Float[Array, "*batch n"]) -> Float[Array, "*batch n n"]:
+    xp = namespace(matrix, shift)
+    if xp is not np:
+        return matrix + shift[..., None] * xp.eye(matrix.shape[-1])
+    shifted = matrix.copy()
+    np.einsum("...ii->...i", shifted)[:] += shift
+    return shifted
 
 
 def cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -73,7 +108,11 @@ def inverse_factors(matrices: Float[Array, "batch n n"]) -> Float[Array, "batch 
     xp = namespace(matrices)
     if xp is not np:
         return solve_lower(cholesky(matrices), xp.broadcast_to(xp.eye(matrices.shape[1]), matrices.shape))
-    return np.stack([lapack.dtrtri(cholesky(matrix), lower=True, overwrite_c=True)[0] for matrix in matrices])
+    inverses = np.empty_like(matrices)
+    for inverse, matrix in zip(inverses, matrices):
+        lower, failed = lapack.dpotrf(matrix.T, lower=True)
+        inverse[:] = np.nan if failed else lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+    return inverses
 
 
 def lu_solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -17,6 +17,8 @@ Core = Float[np.ndarray, "left node right"]
 
 # Singular values below this, relative to the norm, are the noise of float64 train arithmetic.
 ROUNDOFF = 1e-13
+# A sum of squares within this factor of one has neither overflowed nor lost terms to underflow.
+SAFE_SQUARE = 1e200
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,11 @@ def add(*trains: Train) -> Train:
 
 
 def _block_diagonal(blocks: Sequence[Core]) -> Core:
-    core = np.zeros((sum(b.shape[0] for b in blocks), blocks[0].shape[1], sum(b.shape[2] for b in blocks)))
-    row = column = 0
-    for block in blocks:
-        core[row : row + block.shape[0], :, column : column + block.shape[2]] = block
-        row, column = row + block.shape[0], column + block.shape[2]
+    lefts, nodes, rights = zip(*[block.shape for block in blocks])
+    core, row, column = np.zeros((sum(lefts), nodes[0], sum(rights))), 0, 0
+    for block, left, right in zip(blocks, lefts, rights):
+        core[row : row + left, :, column : column + right] = block
+        row, column = row + left, column + right
     return core
 
 
@@ -111,6 +113,9 @@ def absorb(matrix: Float[np.ndarray, "new left"], core: Core) -> Core:
 
 def split_norm(array: np.ndarray) -> tuple[np.ndarray, float]:
     """An array as (unit direction, log norm), safe from overflow. Zero has the log norm -inf."""
+    square = float(np.vdot(array, array))
+    if 1 / SAFE_SQUARE < square < SAFE_SQUARE:
+        return array / math.sqrt(square), math.log(square) / 2
     largest = float(np.abs(array).max())
     if largest == 0:
         return array, -math.inf
@@ -171,7 +176,7 @@ def truncate(
     for bond, core in enumerate(train.cores, start=1):
         core = absorb(factor, core)
         basis, singular, rest = svd(core.reshape(-1, core.shape[2]))
-        rank = max(1, int((singular >= tolerance).sum()))
+        rank = max(1, int(np.count_nonzero(singular >= tolerance)))
         rank = rank if max_ranks is None else min(rank, max_ranks[bond])
         cores.append(basis[:, :rank].reshape(*core.shape[:2], rank))
         factor = singular[:rank, None] * rest[:rank]

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 Tree = Any
 
 
@@ -17,7 +19,10 @@ def leaves(tree: Tree) -> list[Any]:
 def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     """The tree of `function` applied to corresponding leaves. None is an empty branch."""
     if isinstance(tree, (tuple, list)):
-        branches = [tree_map(function, *group) for group in zip(tree, *others)]
+        groups = zip(tree, *others)
+        branches = [
+            function(*group) if type(group[0]) is np.ndarray else tree_map(function, *group) for group in groups
+        ]
         return getattr(tree, "_make", type(tree))(branches)
     if isinstance(tree, dict):
         return {key: tree_map(function, tree[key], *(other[key] for other in others)) for key in tree}

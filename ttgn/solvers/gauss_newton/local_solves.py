@@ -11,7 +11,7 @@ from ttgn.solvers.gauss_newton.tangents import HeadTangent
 from ttgn.tensor.backend import Array, namespace
 from ttgn.tensor.contraction import Interface, Scalar
 from ttgn.tensor.einsum import einsum
-from ttgn.tensor.linalg import cholesky, cholesky_solve, inverse_factors
+from ttgn.tensor.linalg import add_to_diagonal, cholesky, cholesky_solve, inverse_factors
 
 Coefficients = Float[Array, "*stack function output"]
 
@@ -30,7 +30,7 @@ class LocalSystem(NamedTuple):
 
 
 def _with_ridge(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    return matrix + RIDGE * (matrix + 1) * namespace(matrix).eye(matrix.shape[-1])
+    return add_to_diagonal(matrix, RIDGE * (matrix.diagonal(0, -2, -1) + 1))
 
 
 def directly(local: LocalSystem) -> tuple[Coefficients, Scalar]:

@@ -17,7 +17,7 @@ from ttgn.solvers.gauss_newton.system import Site
 from ttgn.solvers.gauss_newton.tangents import Tangent
 from ttgn.tensor.backend import Array, namespace
 from ttgn.tensor.contraction import Scalar, compress_rows
-from ttgn.tensor.linalg import cholesky, solve_lower
+from ttgn.tensor.linalg import add_to_diagonal, cholesky, solve_lower
 from ttgn.tensor.stacks import resize, scan_stacks
 
 Vector = Float[Array, "*stack column"]
@@ -57,7 +57,7 @@ def factorise(
             bridge, left, right = xp.zeros((1, 1)), (1,) * 4, (1,) * 4
         root = _flat(root)
         seen, passed = incoming @ root.T, root @ bridge
-        lower = cholesky(block + xp.diag(shift) - seen @ seen.T)
+        lower = cholesky(add_to_diagonal(block - seen @ seen.T, shift))
         outgoing = solve_lower(lower, outgoing - seen @ passed)
         factor = Factor(lower, outgoing.reshape(-1, *right), incoming.reshape(-1, *left), bridge, shift)
         return compress_rows(xp.concatenate([passed, outgoing])).reshape(-1, *right), factor

@@ -21,6 +21,9 @@ from ttgn.tensor.stacks import map_stacks, resize, scan_stacks
 LocalGram = Float[Array, "row channel output channel output"]
 Generator = Float[Array, "row channel output bond*bond"]
 
+# An operator core this small, such as a Laplacian's, is best paired with itself first.
+FEW_OPERATOR_ENTRIES = 9
+
 
 class Site(NamedTuple):
     """One axis with all that the others contribute to Υ there."""
@@ -98,10 +101,18 @@ def local_gram(
             "ilpq,qQkK->ilkKpQ", operator, einsum("kb,qbQB,KB->qQkK", pattern.right, right, pattern.right)
         )
         return (from_right[:, :, None] * from_left[:, None]).sum(axis=(5, 6)).swapaxes(2, 3)
-    from_left = einsum("imPQ,paPA->imaApQ", operator, left)
-    from_right = einsum("ilpq,qbQB->ilbBpQ", operator, right)
-    gram = pattern.extract(einsum("ilbBpQ,imaApQ->ilabmAB", from_right, from_left))
-    return gram.reshape(*gram.shape[:2], -1, *gram.shape[4:]) * pattern.mask.reshape(-1, 1, 1)
+    rows, channels, p, q = operator.shape
+    (a, b), mask = pattern.bonds, pattern.mask.ravel()
+    if p * q <= FEW_OPERATOR_ENTRIES:
+        sides = einsum("paPA,qbQB->pqPQabAB", left, right).reshape((p * q) ** 2, -1) * (mask[:, None] * mask).ravel()
+        pairs = einsum("ilpq,imPQ->ilmpqPQ", operator, operator).reshape(-1, len(sides))
+        return (pairs @ sides).reshape(rows, channels, channels, a * b, a * b).swapaxes(2, 3)
+    # Both halves come out in the order in which their product reads them, since they are too large to transpose.
+    from_left = left.transpose(1, 3, 0, 2).reshape(-1, p) @ operator
+    from_right = operator[:, :, None] @ right.transpose(1, 3, 0, 2).reshape(-1, q, q)
+    gram = from_right.reshape(rows, -1, p * q) @ from_left.reshape(rows, -1, p * q).swapaxes(1, 2)
+    gram = gram.reshape(rows, channels, b, b, channels, a, a).transpose(0, 1, 5, 2, 4, 6, 3)
+    return gram.reshape(rows, channels, a * b, channels, a * b) * (mask[:, None, None] * mask)
 
 
 def generators(site: Site) -> tuple[Generator, Generator]:
