@@ -7,7 +7,7 @@ import numpy as np
 
 from ttgn.forms.fields import Fields, SpanAlgebra
 from ttgn.model.answer import Answer
-from ttgn.model.model import Core, Model
+from ttgn.model.model import Core, Model, combined
 from ttgn.problem import expression as ex
 from ttgn.problem.domain import Axis
 from ttgn.problem.expression import Expression
@@ -21,7 +21,7 @@ class _LogNorms(NamedTuple):
 
 
 class ErrorMeter:
-    """`exact` has a formula, or None, for each component. Errors are summed over slabs, and the worst component counts."""
+    """`exact` has a formula, or None, for each component. Errors add over slabs, and the worst component counts."""
 
     def __init__(self, axes: Sequence[Axis], exact: Sequence[Expression | None], points: int) -> None:
         self.axes, self.points = axes, points
@@ -82,7 +82,7 @@ class _BoxMeter:
     def __call__(self, model: Model) -> tuple[_LogNorms, _LogNorms | None]:
         if self._latest is None or self._latest[0] is not model:
             jets = [
-                model.shape.matrices(index, self._table(index, core) @ core.head).transpose(1, 2, 0, 3)
+                model.shape.matrices(index, combined(self._table(index, core), core.head)).transpose(1, 2, 0, 3)
                 for index, core in enumerate(model.cores)
             ]
             l2 = _log_norms(Train([part[0] for part in jets], model.log_scale), self.values)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.model.model import Core
+from ttgn.model.model import Core, combined
+from ttgn.tensor.linalg import svd, triangular_factor
 
 # Combinations of features weaker than this are roundoff, in a layer of width 32. Wider ones are steeper and noisier.
 FEATURE_CUT = 1e-15
@@ -28,7 +29,7 @@ class Basis:
         return len(self.rotation)
 
     def functions(self, table: Float[np.ndarray, "*batch feature"]) -> Float[np.ndarray, "*batch function"]:
-        return (table @ self.whitening) @ self.rotation
+        return combined(combined(table, self.whitening), self.rotation)
 
     def head(self, coefficients: Float[np.ndarray, "function output"]) -> Float[np.ndarray, "feature output"]:
         return self.whitening @ (self.rotation @ coefficients)
@@ -48,14 +49,14 @@ def orthonormal_basis(
     """
     nodes, weights = rule
     table = core.table(nodes, order) * np.sqrt(weights)[:, None, None]
-    left, singular, right = np.linalg.svd(table[:, 0], full_matrices=False)
+    left, singular, right = svd(table[:, 0])
     kept = singular > cut * max(1.0, len(singular) / 32) * singular[0]
     whitening = right[kept].T / singular[kept]
     if targets is not None:
         whitening = whitening @ np.linalg.qr(left[:, kept].T @ targets)[0]
     if order == 0:
         return Basis(whitening, np.eye(whitening.shape[1]), np.ones(whitening.shape[1]))
-    roughness = (table[:, 1:] @ whitening).reshape(-1, whitening.shape[1])
-    _, seminorms, rotation = np.linalg.svd(roughness, full_matrices=False)
+    roughness = table[:, 1:].reshape(-1, len(whitening)) @ whitening
+    _, seminorms, rotation = svd(triangular_factor(roughness))
     norms = np.hypot(1, seminorms[::-1])
     return Basis(whitening, rotation[::-1].T, norms / norms[0])

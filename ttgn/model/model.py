@@ -16,6 +16,13 @@ from ttgn.tensor.train import Train
 KINDS: dict[str, type] = {"mlp": MLP, "legendre": Legendre, "spline": Spline, "bsplines": BSplines}
 
 
+def combined(
+    table: Float[np.ndarray, "*batch feature"], head: Float[np.ndarray, "feature output"]
+) -> Float[np.ndarray, "*batch output"]:
+    """`table @ head` as one matrix product, where NumPy would take one for each point."""
+    return (table.reshape(-1, len(head)) @ head).reshape(*table.shape[:-1], head.shape[1])
+
+
 @dataclass(frozen=True)
 class Core:
     features: Features
@@ -74,7 +81,7 @@ class Model:
     def outputs(
         self, points: Sequence[np.ndarray], orders: Sequence[int]
     ) -> list[Float[np.ndarray, "point order output"]]:
-        return [core.table(where, order) @ core.head for core, where, order in zip(self.cores, points, orders)]
+        return [combined(core.table(where, order), core.head) for core, where, order in zip(self.cores, points, orders)]
 
     def on_grid(self, points: Sequence[np.ndarray]) -> Train:
         """The values on a tensor grid."""

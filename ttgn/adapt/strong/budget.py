@@ -69,9 +69,10 @@ def needs(
     return Needs(is_global, step_flops, sweep_flops, (BASE_BYTES + needed) / 1e9)
 
 
-def sweep_fits(residual: Residual, term: Term, ranks: Sequence[int], sizes: Sequence[int], settings: Settings) -> bool:
-    extents = measure_extents(residual, term, Shape("tt", tuple(ranks)), sizes, NUMPY)
-    return (BASE_BYTES + cost.sweep_bytes(extents)) / 1e9 <= settings.memory_gb
+def sweep_needs(residual: Residual, term: Term, shape: Shape, sizes: Sequence[int]) -> tuple[float, float]:
+    """The operations and the gigabytes of one sweep."""
+    extents = measure_extents(residual, term, shape, sizes, NUMPY)
+    return sum(map(cost.sweep_flops, extents)), (BASE_BYTES + cost.sweep_bytes(extents)) / 1e9
 
 
 def require_memory(needs: Needs, settings: Settings) -> None:

@@ -1,11 +1,12 @@
 """Estimate: how wrong a model is, from the error equation W·e = D - W·u in a richer space.
 
-The space has more polynomials than the model has features, the finer grid's nodes and coefficients, and ranks of its own.
+That space has more polynomials than the model has features, higher ranks, and the finer grid's nodes and coefficients.
 If sweeps find an e that leaves the share q of the residual, the error is ‖e‖ / (1 - q). Inverse iteration finds the
-operator's least singular value σ, which tells whether the solution is unique, and bounds what e has left by residual / σ.
+operator's least singular value σ, which tells whether the solution is unique, and bounds the error by residual / σ.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,11 +27,14 @@ from ttgn.solvers.gauss_newton.norms import residual_norm
 from ttgn.tensor import train as tt
 from ttgn.tensor.train import Train
 
-# The error's rank is half the model's and two more, up to this. What a low rank misses shows in q.
-MAX_ERROR_RANK = 12
+# A sweep on the error equation may cost this many operations, or else have a rank of up to this.
+ERROR_FLOPS, MODEST_RANK = 1e10, 8
+# Past this many axes, an e of too low a rank spends it on the rough parts of the error and misses the smooth ones.
+FEW_AXES = 3
 # Sweeps on the error equation end once they leave this share of the residual, or gain less than this share more.
-ENOUGH_CONTRACTION, LEAST_GAIN = 0.5, 0.2
-MAX_SWEEPS = 4
+# The smooth parts of an error come last, so they go further unless the residual is negligible.
+ENOUGH_CONTRACTION, ENOUGH_IF_NEGLIGIBLE, LEAST_GAIN = 0.25, 0.6, 0.05
+MAX_SWEEPS, MAX_PROBE_SWEEPS = 4, 10
 # A richer space that leaves more of the residual than this says nothing about the error.
 NO_CONTRACTION = 0.99
 # Below this a residual that does not contract is roundoff or a formula's, and no sign that there is no solution.
@@ -41,6 +45,9 @@ LINEAR_BELOW = 1e-2
 SINGULAR, HIDDEN_FROM_SWEEPS = 1e-9, 1e-5
 # Inverse iteration starts this close to the smoothest function, and goes on while a sweep lowers σ by this factor.
 PROBE_NOISE, PROBE_GAIN = 0.1, 2.0
+# Most kernels hold a product of one-dimensional functions. On few axes this rank also finds higher resonances,
+# which take so many sweeps to show.
+PROBE_RANK, PROBE_SWEEPS = 4, 2
 # What evaluating a model loses, relative to its norm.
 EVALUATION_ROUNDOFF = 1e-14
 # u counts as constant if its deviation is below this share of its norm, and below this multiple of its error.
@@ -48,32 +55,42 @@ CONSTANT_SHARE, CONSTANT_ERRORS = 1e-6, 10.0
 
 
 class Correction(NamedTuple):
+    """e, and q."""
+
     heads: Heads
     contraction: float
 
 
 def estimate_error(stage: Stage, model: Model, residual: float) -> Review:
     """`residual` is the model's on the finer grid."""
+    if not math.isfinite(residual):
+        return Review(residual, doubt=Doubt.NO_CONTRACTION)
     space, jets = _richer_space(stage), stage.finer.jets(model)
     term, rng = stage.finer.linearised(jets), np.random.default_rng([stage.settings.seed, 4])
     solution = space.fit(jets)
-    error, contraction = _correction(stage, space, term, jets, solution, residual, rng)
+    shape, is_cut = _error_shape(stage, space, term, solution.ranks, residual)
+    start = Heads.from_train(solution).truncated(shape.ranks).padded(shape.ranks)
+    error, contraction = _correction(space, term, jets, start, residual, rng)
     corrected = tt.add(solution, error.as_train())
-    # Sizes are relative to this one: norms themselves can leave the range of a float in high dimension.
-    log_unit = max(tt.log_norm(corrected), -term.operator.log_scale + math.log(EVALUATION_ROUNDOFF))
-    size = math.exp(tt.log_norm(error.as_train()) - log_unit)
-    stability = _stability(space, term, max(log_unit, -term.operator.log_scale), rng)
+    # Norms can leave the range of a float in high dimension, so all sizes are relative to that of u + e.
+    # If that is small, the operator is judged on a function that it would take to the size of the data.
+    log_unit = max(tt.log_norm(corrected), math.log(EVALUATION_ROUNDOFF) - term.operator.log_scale)
+    log_probe = max(log_unit, -term.operator.log_scale)
+    stability = _stability(space, term, log_probe, rng)
     if not stability > SINGULAR:
         return Review(residual, doubt=Doubt.SINGULAR)
+    size = math.exp(tt.log_norm(error.as_train()) - log_unit)
+    bound = residual / stability * math.exp(log_probe - log_unit)
     if not stage.problem.is_linear and size > LINEAR_BELOW:
         contraction = residual_norm(stage.finer, tt.add(jets, space.jets(error)), stage.backend) / residual
-    bound = residual / stability * math.exp(max(0.0, -term.operator.log_scale - log_unit))
-    if contraction <= NO_CONTRACTION and stability > HIDDEN_FROM_SWEEPS:
-        size = min(size / (1 - contraction), size + contraction * bound)
-    elif contraction <= NO_CONTRACTION or residual <= NEGLIGIBLE_RESIDUAL:
-        size = max(size, bound)
-    else:
+    if not contraction <= NO_CONTRACTION and residual > NEGLIGIBLE_RESIDUAL:
         return Review(residual, doubt=Doubt.NO_CONTRACTION)
+    if contraction <= NO_CONTRACTION and stability > HIDDEN_FROM_SWEEPS:
+        # What e has left is as much of the error as it is of the residual, and at most what σ allows.
+        likely, most = size * contraction / (1 - contraction), contraction * bound
+        size += min(math.sqrt(likely * most) if is_cut else likely, most)
+    else:
+        size = max(size, bound)
     size, deviation = max(size, EVALUATION_ROUNDOFF), _deviation(space, corrected, log_unit)
     is_constant = deviation <= min(CONSTANT_SHARE, CONSTANT_ERRORS * size)
     return Review(residual, size if is_constant else size / deviation, None)
@@ -97,32 +114,52 @@ def _richer_space(stage: Stage) -> HeadSpace:
     return HeadSpace(stage.finer, [core for core, _ in parts], [basis for _, basis in parts], sizes, stage.backend)
 
 
+def _error_shape(stage: Stage, space: HeadSpace, term: Term, ranks: list[int], residual: float) -> tuple[Shape, bool]:
+    """The ranks of e, and whether their cost has cut them so far that e may miss the smooth parts of the error.
+
+    Changing every core of a train takes twice its rank. For a negligible residual, one more than its rank will do.
+    """
+    is_negligible = residual <= NEGLIGIBLE_RESIDUAL
+    wanted = [1, *(rank + 1 if is_negligible else 2 * rank + 2 for rank in ranks[1:-1]), 1]
+    for cap in _lower_and_lower(max(wanted)):
+        shape = Shape("tt", feasible_ranks([min(rank, cap) for rank in wanted], space.sizes))
+        flops, gigabytes = budget.sweep_needs(space.residual, term, shape, space.sizes)
+        if gigabytes <= stage.settings.memory_gb and (flops <= ERROR_FLOPS or cap <= MODEST_RANK):
+            break
+    return shape, cap < max(wanted) and len(space.sizes) > FEW_AXES and not is_negligible
+
+
+def _lower_and_lower(rank: int) -> Iterator[int]:
+    while rank:
+        yield rank
+        rank = 3 * rank // 4
+
+
 def _correction(
-    stage: Stage, space: HeadSpace, term: Term, jets: Train, solution: Train, residual: float, rng: np.random.Generator
+    space: HeadSpace, term: Term, jets: Train, heads: Heads, residual: float, rng: np.random.Generator
 ) -> Correction:
-    """Sweeps from the model's own frames, since an error is mostly the model with one factor changed."""
-    ranks = [1, *(min(rank // 2 + 2, MAX_ERROR_RANK) for rank in solution.ranks[1:-1]), 1]
-    while max(ranks) > 1 and not budget.sweep_fits(space.residual, term, ranks, space.sizes, stage.settings):
-        ranks = [max(1, rank // 2) for rank in ranks]
-    shape = Shape("tt", feasible_ranks(ranks, space.sizes))
-    heads, removed = Heads.from_train(solution).truncated(shape.ranks).padded(shape.ranks), 0.0
+    """`heads` has the model's own frames, since an error is mostly the model with one factor changed."""
+    removed, enough = 0.0, ENOUGH_IF_NEGLIGIBLE if residual <= NEGLIGIBLE_RESIDUAL else ENOUGH_CONTRACTION
     for _ in range(MAX_SWEEPS):
         heads, explained = space.correct(term, jets, heads, rng, ROUGH_LOCAL_TOLERANCE)
         before, removed = removed, min(1.0, max(0.0, explained / max(residual, tt.ROUNDOFF**2) ** 2))
-        if removed >= 1 - ENOUGH_CONTRACTION**2 or removed < (1 + LEAST_GAIN) * before:
+        if removed >= 1 - enough**2 or removed < (1 + LEAST_GAIN) * before:
             break
     return Correction(heads, math.sqrt(1 - removed))
 
 
 def _stability(space: HeadSpace, term: Term, log_size: float, rng: np.random.Generator) -> float:
-    """The least relative residual of a product of one-dimensional functions whose log norm is `log_size`."""
+    """The least relative residual that a function of low rank has, if its log norm is `log_size`."""
     count = len(space.sizes)
-    heads = space.near_smoothest(Shape("tt", (1,) * (count + 1)), PROBE_NOISE / math.sqrt(count), rng)
+    shape = Shape("tt", feasible_ranks([1, *[PROBE_RANK] * (count - 1), 1], space.sizes))
+    if count > FEW_AXES or budget.sweep_needs(space.residual, term, shape, space.sizes)[0] > ERROR_FLOPS:
+        shape = Shape("tt", (1,) * (count + 1))
+    heads = space.near_smoothest(shape, PROBE_NOISE / math.sqrt(count), rng)
     stability = math.exp(space.log_image(term, heads) + log_size)
-    for _ in range(MAX_SWEEPS):
+    for done in range(1, MAX_PROBE_SWEEPS + 1):
         heads, before = space.weaken(term, heads, rng, ROUGH_LOCAL_TOLERANCE), stability
         stability = min(before, math.exp(space.log_image(term, heads) + log_size))
-        if PROBE_GAIN * stability > before or stability <= SINGULAR:
+        if (PROBE_GAIN * stability > before and done >= min(max(shape.ranks), PROBE_SWEEPS)) or stability <= SINGULAR:
             break
     return stability
 

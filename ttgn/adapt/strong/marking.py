@@ -29,7 +29,7 @@ UNRESOLVED = 1e-3
 # So many stages without gain end a run: at roundoff, as a rule, and while it is unresolved.
 PATIENCE_AT_ROUNDOFF, PATIENCE, PATIENCE_UNRESOLVED = 1, 2, 6
 # Sweeps dearer than these are spent only if the gains so far promise the aim within a few stages. The lower limit
-# holds once the goal is met, or once so many stages have each gained a factor in that range, as at a singularity.
+# holds once so many stages have each gained a factor in that range, as at a singularity; or sooner if the goal is met.
 DEAR_FLOPS, CHEAP_FLOPS, STAGES_IN_REACH = 6e10, 5e9, 3
 ALGEBRAIC_GAINS = (1.2, 10.0)
 # If a stage does not fit in memory, these shares of its growth are tried.
@@ -153,7 +153,7 @@ def _is_too_dear(work: Work, plan: Plan, needs: Needs, is_met: bool) -> bool:
     gain = min(residuals[:-1], default=math.inf) / residuals[-1]
     latest = [old / new for old, new in zip(residuals, residuals[1:])][-STAGES_IN_REACH:]
     algebraic = len(latest) == STAGES_IN_REACH and all(least < each < most for each in latest)
-    limit = CHEAP_FLOPS if algebraic or is_met else DEAR_FLOPS
+    limit = CHEAP_FLOPS if algebraic or (is_met and max(latest, default=0.0) < most) else DEAR_FLOPS
     return needs.sweep_flops > limit and min(residuals) > plan.aim * gain**STAGES_IN_REACH
 
 

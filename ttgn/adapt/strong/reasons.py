@@ -56,24 +56,22 @@ def what_limits(stage: Stage, work: Work, shortfall: Shortfall) -> Stop:
         return Stop("there are too few nodes to hold the model between them; raise grid.nodes")
     if shortfall.is_aliased and settings.coefficient_tol != "auto" and stage.residual.fields.approximation_error:
         return Stop("the approximation of the formulas limits the accuracy; lower coefficient_tol")
-    for index in shortfall.growth if shortfall.lacks_features else ():
+    ranks_are_capped = len(axes) > 1 and (arch.rank != "auto" or max(work.ranks) >= arch.most_rank("strong"))
+    blames_ranks = ranks_are_capped and not shortfall.lacks_features
+    for index in () if blames_ranks else shortfall.growth or range(len(axes)):
         axis = axes[index]
         is_full = work.resolution.sizes[index] >= size_limit(axis, settings) == settings.core.max_size
         if key := pinning_key(axis, settings) or ("core.max_size" if is_full else None):
             return Stop(f"the features along {axis.name} do not resolve the solution; raise {key}")
     if settings.trains_all_weights:
         return Stop(f"steps on all weights have levelled off; set optimizer.weights=auto, or {_bound(settings)}")
-    if (
-        len(axes) > 1
-        and not shortfall.lacks_features
-        and (arch.rank != "auto" or max(work.ranks) >= arch.most_rank("strong"))
-    ):
+    if blames_ranks:
         remedy = (
             "arch.max_rank" if arch.rank == "auto" else "rank" + (", or set rank=auto" if arch.name == "tt" else "")
         )
         return Stop(f"rank {max(work.ranks)} is too low for the solution; raise {remedy}")
     if work.reviews[-1].doubt is Doubt.NO_CONTRACTION:
         return Stop(
-            "refining does not lower the residual, so there may be no smooth solution; check the conditions, or set form=weak"
+            "refining gains nothing, so there may be no smooth solution; check the conditions, or set form=weak"
         )
     return Stop(f"refining no longer lowers the residual, as happens at corners and jumps; {_bound(settings)}")
