@@ -8,7 +8,7 @@ from ttgn.report.tables import markdown
 
 def main() -> None:
     configure_process()
-    from experiments.bench import accuracy, peers, speed, steps, uq
+    from experiments.bench import accuracy, fit, peers, speed, steps, uq
     from experiments.bench.harness import OUTPUT
 
     sections = {
@@ -26,6 +26,7 @@ def main() -> None:
         "fem": uq.against_fem,
         "modes": uq.many_modes,
         "sobol": uq.sobol,
+        "fit": fit.sensors,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"from {', '.join(sections)}; all by default")

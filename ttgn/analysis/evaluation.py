@@ -43,6 +43,12 @@ class Patch:
     def matrices(self, index: int, coordinates: np.ndarray, order: int = 0) -> Float[np.ndarray, "node left right"]:
         """A core, or its derivative, at physical coordinates."""
         axis = self.axes[index]
+        if isinstance(self.model.cores[index].features, Spline):  # Its full table would be mostly zeros.
+            _, factor = _factor([self], index, mirrored=False)
+            column = Chart([axis]).straightened(coordinates[:, None])[:, 0]
+            pieces, count, *ranks = factor.head.shape
+            table, piece = _tabulated(None, factor, column, 0, order)
+            return _by_piece(table, factor.head.reshape(pieces, count, -1), piece).reshape(len(table), *ranks)
         table = self.model.cores[index].table(axis.reference(coordinates), order)[:, order]
         return np.tensordot(table, self.head(index), 1) / axis.half_width**order
 
@@ -112,8 +118,9 @@ def _factor(patches: Sequence[Patch], index: int, mirrored: bool) -> tuple[Featu
     )
 
 
-def _times_core(rows: Array, network: Features | None, core: Factor, column: Array, slab: Array, order: int) -> Array:
-    xp, (pieces, count, left, right) = namespace(rows, column), core.head.shape
+def _tabulated(network: Features | None, core: Factor, column: Array, slab: Array, order: int) -> tuple[Array, Array]:
+    """At each point, the features of its piece, and which piece that is."""
+    xp, (pieces, count) = namespace(column), core.head.shape[:2]
     slab = slab if len(core.first_piece) > 1 else 0
     centre, half_width = core.interval[:, slab]
     position, frame = (column - centre) / half_width, Frame(*(part[:, slab] for part in core.frame))
@@ -128,15 +135,22 @@ def _times_core(rows: Array, network: Features | None, core: Factor, column: Arr
         return [part / xp.reshape(half, (-1, 1)) ** (k + 0.5) for k, part in enumerate(table)]
 
     table = feature_jets(core.hidden, frame, position, features=network or polynomials, order=order)[:, order]  # type: ignore[arg-type]
-    if order:
-        table = table / xp.reshape(half_width, (-1, 1)) ** order
+    return table / xp.reshape(half_width, (-1, 1)) ** order if order else table, piece
+
+
+def _times_core(rows: Array, network: Features | None, core: Factor, column: Array, slab: Array, order: int) -> Array:
+    (pieces, count, left, right), (table, piece) = core.head.shape, _tabulated(network, core, column, slab, order)
     spread = (table[:, :, None] * rows[:, None, :]).reshape(len(rows), count * left)
-    head = core.head.reshape(pieces, count * left, right)
-    if pieces == 1:
+    return _by_piece(spread, core.head.reshape(pieces, count * left, right), piece)
+
+
+def _by_piece(spread: Float[Array, "point term"], head: Float[Array, "piece term output"], piece: Array) -> Array:
+    xp = namespace(spread, head)
+    if len(head) == 1:
         return spread @ head[0]
     if xp is not np or head[0].size <= GATHERED_UP_TO:
         return xp.einsum("nk,nkb->nb", spread, head[piece])
-    result = np.empty((len(rows), right))
+    result = np.empty((len(spread), head.shape[2]))
     for chosen, members in members_by_label(piece):
         result[members] = spread[members] @ head[chosen]
     return result

@@ -23,7 +23,7 @@ KEPT_SAMPLES, PREDICTED_SAMPLES, SPREAD_SAMPLES = 4000, 256, 256
 MODEL_ERROR_SHARE = 0.1
 # A posterior presses on an end if the data have drawn it to this outer share of the prior, and so many samples lie
 # within a quarter of its deviation from the end. Of a normal cut at its peak 12% do, and cut one deviation away 6%.
-OUTER_SHARE, PRESSING_SHARE = 0.2, 0.08
+OUTER_SHARE, PRESSING_SHARE = 0.1, 0.08
 # The data do not fit if noise alone would leave so large a misfit less often than this.
 UNLIKELY = 1e-3
 # A density may be zero or infinite at an end itself, so the search for its peak stops this short of it.

@@ -7,14 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ttgn.analysis.evaluation import Patch
+from ttgn.analysis.series import degree
 from ttgn.problem.domain import Axis
 from ttgn.problem.laws import Beta, Rule, Triangular, Uniform, gauss_rule
 
 # Each level of refinement has this many times the nodes of the one before. The last resolves a 200th of a piece.
 GROWTH, LEVELS = 1.5, 10
 MAX_NODES = 6000
-# Two levels that agree to this, relative to the size of the integrand, have settled an integral.
-SETTLED = 1e-10
+# A network's derivatives carry roundoff of up to this relative size, which no finer rule removes.
+NOISE = 1e-5
 # Nodes beyond those that the cores need, for the known functions beside them.
 SPARE_NODES = {"space": 4, "parameter": 1}
 # Lighter nodes add nothing, and dividing by their weight would blow up roundoff.
@@ -51,10 +52,15 @@ def rule_for(
     axis: Axis, index: int, factors: Sequence[Patch], power: int, breaks: Sequence[float], level: int | None
 ) -> Rule:
     """For a product of `power` cores of the `factors`, and known functions unless the `level` is None."""
-    count = power * max((patch.degree(index) for patch in factors), default=0) // 2 + 1
+    count = power * max((degree(patch, index) for patch in factors), default=0) // 2 + 1
     if level is not None:
         count = math.ceil((count + SPARE_NODES[axis.kind]) * GROWTH**level)
     return rule(axis, [*breaks, *(knot for patch in factors for knot in patch.knots(index)[1:-1])], count)
+
+
+def has_settled(gap: float, gap_before: float, goal: float) -> bool:
+    """Given the relative gaps between the last three levels."""
+    return gap <= goal or gap_before / 2 < gap <= NOISE
 
 
 def single_node(position: float) -> Rule:

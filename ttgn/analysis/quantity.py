@@ -12,7 +12,7 @@ from ttgn.analysis.evaluation import members_by_label
 from ttgn.analysis.formulas import Formula, Monomial
 from ttgn.analysis.integrators import Integrator, Points
 from ttgn.analysis.prior import Prior, quasi_random
-from ttgn.analysis.quadrature import LEVELS, MAX_NODES, SETTLED, Matrices, rule_for, single_node, with_fixed
+from ttgn.analysis.quadrature import LEVELS, MAX_NODES, Matrices, has_settled, rule_for, single_node, with_fixed
 from ttgn.analysis.sensors import Sensors
 from ttgn.analysis.surrogate import Surrogate
 from ttgn.problem import expression as ex
@@ -28,8 +28,8 @@ GRID_AXES, MAX_GRID_ENTRIES, REFINED_UP_TO = 3, 30_000_000, 100_000
 CLOUDS = (2**13, 2**15)
 # Rules are compared at a few values of the time and the parameters, against the integrand's size at many points.
 PROBES, SIZE_PROBES = 4, 256
-# A smaller error of quadrature is not worth a word.
-NOTED_ERROR = 1e-7
+# Relative to that size: the gap between two rules at which refining ends, and the one that is worth a word.
+SETTLED, NOTED_ERROR = 1e-10, 1e-6
 
 
 class Quantity:
@@ -155,8 +155,8 @@ class Integral:
         for fine in candidates:
             after = fine(probes, columns)
             scale = max(size, np.abs(np.nan_to_num(after)).max(), np.finfo(float).tiny)
-            gap = float(np.nan_to_num(np.abs(after - before)).max() / scale)
-            if gap <= SETTLED:
+            gap, gap_before = float(np.nan_to_num(np.abs(after - before)).max() / scale), gap
+            if has_settled(gap, gap_before, SETTLED):
                 break
             coarse, before = fine, after
         self._error = max(self._error, gap)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ttgn.analysis.evaluation import Patch
 from ttgn.analysis.moments import Moments, moments
-from ttgn.analysis.quadrature import LEVELS, MAX_NODES, Matrices, integrate, rule_for, single_node, spread
+from ttgn.analysis.quadrature import LEVELS, MAX_NODES, Matrices, has_settled, integrate, rule_for, single_node, spread
 from ttgn.analysis.quantity import MAX_STATE, Quantity
 from ttgn.errors import InputError
 from ttgn.forms.fields import Fields, SpanAlgebra
@@ -36,12 +36,13 @@ def exact_moments(quantity: Quantity, place: Mapping[int, float]) -> Moments | N
     formulas = [part.formula for part in _nested(quantity)]
     if any(formula.polynomial is None or oblique(formula.outer) for formula in formulas):
         return None
-    spent, before = 0.0, None
+    spent, before, gap = 0.0, None, math.inf
     try:
         for level in range(LEVELS):
             builder = _Builder(quantity, place, level, spent)
             found, spent = builder.moments(), builder.spent
-            if not any(formula.outer.axes for formula in formulas) or (before and _agree(before, found)):
+            gap, gap_before = _gap(before, found) if before else math.inf, gap
+            if not any(formula.outer.axes for formula in formulas) or has_settled(gap, gap_before, AGREEMENT):
                 return found
             before = found
     except (_OutOfReach, InputError):  # The latter if a coefficient has too high a rank.
@@ -53,11 +54,11 @@ def _nested(quantity: Quantity) -> list[Quantity]:
     return [quantity, *(part for integral in quantity.integrals.values() for part in _nested(integral.integrand))]
 
 
-def _agree(first: Moments, second: Moments) -> bool:
-    noise = 10 * TOLERANCE * abs(second.mean) + np.finfo(float).tiny
-    gap = max(abs(first.mean - second.mean), abs(first.std - second.std))
+def _gap(first: Moments, second: Moments) -> float:
+    """Relative to the deviation, unless that is so small that rounding decides."""
     parts = np.abs(np.concatenate([first.first - second.first, first.total - second.total])).max(initial=0)
-    return bool(max(gap, parts * second.std) <= AGREEMENT * second.std + noise)
+    gap = max(abs(first.mean - second.mean), abs(first.std - second.std), float(parts) * second.std)
+    return gap and gap / (second.std + 10 * TOLERANCE / AGREEMENT * abs(second.mean) + gap)
 
 
 def _degree(quantity: Quantity) -> int:

@@ -55,6 +55,13 @@ def expand(patch: Patch, split: int) -> Series | None:
     return Series(Chart(patch.axes[split:]), np.array(owners, int), np.array(degrees, int)[:, None], cores)
 
 
+def degree(patch: Patch, index: int) -> int:
+    """That which a parameter's core really has, which for a network is far below what it could have."""
+    is_network = patch.axes[index].kind == "parameter" and patch.model.cores[index].features.hidden_count
+    terms = _coefficients(patch, index) if is_network else None
+    return patch.degree(index) if terms is None else len(terms) - 1
+
+
 def _coefficients(patch: Patch, index: int) -> Float[np.ndarray, "degree left right"] | None:
     if len(patch.knots(index)) > 2:
         return None
