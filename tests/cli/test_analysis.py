@@ -78,3 +78,14 @@ def test_export_says_what_it_wrote_and_left_out(ttgn_command, run):
 def test_bad_words_are_named(ttgn_command, run, words, cause):
     status, _, error = ttgn_command(words[0], run, *words[1:])
     assert status == 2 and cause in error
+
+
+def test_a_quantity_beyond_the_time_reached_does_not_cost_the_rest(ttgn_command, tmp_path, monkeypatch):
+    march = ROD | {"time": {"t": [0, 1]}, "quantities": {"late": "1 if integral(u, t=1) > 0 else 0"}}
+    run = stored(tmp_path, march, {"u": lambda x, t, a: a * t + x}, monkeypatch, joints=[0, 0.5], degree=1)
+    (run / "p.csv").write_text("x,t,a\n0,0.5,2\n")
+    status, output, error = ttgn_command("eval", run, run / "p.csv")
+    assert status == 0 and output.endswith(",nan\n") and "late has no value" in error
+    status, output, _ = ttgn_command("stats", run)
+    assert status == 0 and "left out: late has no value" in output
+    assert json.loads((run / "stats.json").read_text())["integral"]["mean"] == pytest.approx(1.5)

@@ -42,6 +42,7 @@ class Fit:
     predictions: dict[str, Float[np.ndarray, "2 measurement"]]
     diagnostics: dict[str, Any]
     warnings: list[str]
+    notes: list[str]
     _measured: list[Measured] = field(repr=False)
 
 
@@ -89,6 +90,7 @@ def fit(
         {column.name: np.array([own.mean(axis=0), own.std(axis=0)]) for column, own in zip(measured, predicted)},
         diagnostics,
         warnings,
+        [caveat for column in measured for caveat in column.quantity.caveats()],
         measured,
     )
 
@@ -153,9 +155,9 @@ def _sampler_warnings(draws: sampler.Draws, evaluations: int) -> list[str]:
 
 def _model_warnings(surrogate: Surrogate, measured: list[Measured], error_estimate: float | None) -> list[str]:
     """The estimate is relative to the deviation over the box, so that of each column gives it units."""
-    found = [caveat for column in measured for caveat in column.quantity.caveats()]
+    found = []
     if error_estimate is None:
-        return ["the model's own error is unknown, and may not be small beside the noise; solve with error_tol", *found]
+        return ["the model's own error is unknown, and may not be small beside the noise; solve with error_tol"]
     cloud = Prior(surrogate.axes)(np.random.default_rng(0).random((SPREAD_SAMPLES, len(surrogate.axes))))
     if surrogate.time is not None:
         cloud[:, surrogate.time] = surrogate.box.line(surrogate.time, len(cloud))

@@ -39,6 +39,8 @@ class Quantity:
         self.surrogate, self.expression, self.name = surrogate, expression, name
         self.formula = Formula.of(expression)
         self.integrals = {jet: Integral(surrogate, part) for jet, part in self.formula.integrals.items()}
+        self.is_reached = all(integral.is_reached for integral in self.integrals.values())
+        self._void = 0.0 if self.is_reached else np.nan  # A comparison would turn a missing value into a number.
         self._program = ex.evaluator([self.formula.outer])
 
     @functools.cached_property
@@ -54,7 +56,7 @@ class Quantity:
         points, components = self._off_jumps(points), self.surrogate.components
         jets = {jet: components[jet.index](points, jet.derivative) for jet in self.formula.jets}
         jets |= {jet: integral(points) for jet, integral in self.integrals.items()}
-        return np.broadcast_to(self._program(points.T, jets)[0], len(points))
+        return self._program(points.T, jets)[0] + np.full(len(points), self._void)
 
     def at(self, places: Points) -> Callable[[Points], Float[np.ndarray, "vector place"]]:
         """As a function of the parameters."""
@@ -69,7 +71,7 @@ class Quantity:
                 pairs = [np.tile(places[distinct], (len(parameters), 1)), np.repeat(parameters, len(distinct), axis=0)]
                 jets[jet] = integral(np.hstack(pairs)).reshape(len(parameters), -1)[:, alike]
             found = self._program([*places.T, *parameters.T[:, :, None]], jets)[0]
-            return np.broadcast_to(found, (len(parameters), len(places)))
+            return found + np.full((len(parameters), len(places)), self._void)
 
         return values
 
@@ -87,6 +89,8 @@ class Quantity:
 
     def caveats(self) -> list[str]:
         """What the run's error estimate does not say about the values so far."""
+        if not self.is_reached:
+            return [f"{self.name} has no value, since it is taken at a time that the run did not reach"]
         found = []
         if any(jet.derivative for jet in self.expression.jets):
             found.append(
@@ -113,8 +117,9 @@ class Integral:
     def __init__(self, surrogate: Surrogate, node: Expression) -> None:
         self.surrogate, self.integrand = surrogate, Quantity(surrogate, node.operands[0])
         self.fixed = self.integrand.formula.fixed_off_jumps(surrogate.axes, dict(node.value))
-        for index, value in node.value:
-            surrogate.box.require_on_axis(index, value)
+        covered, time = surrogate.box.covered, dict(node.value).get(surrogate.time)
+        is_beyond = covered is not None and time is not None and not covered[0] <= time <= covered[1]
+        self.is_reached: bool = self.integrand.is_reached and not is_beyond
         self.places = [s for s in self.integrand.places if s == surrogate.time and s not in self.fixed]
         self.free = [index for index in range(surrogate.space) if index not in self.fixed]
         self._integrators: dict[int, Integrator] = {}
@@ -129,6 +134,8 @@ class Integral:
         return self.integrand.cost + max((integrator.cost for integrator in self._integrators.values()), default=0)
 
     def __call__(self, points: Points) -> Float[np.ndarray, " point"]:
+        if not self.is_reached:
+            return np.full(len(points), np.nan)
         points = with_fixed(points, self.fixed)
         _, distinct, alike = np.unique(points[:, self.surrogate.space :], True, True, axis=0)
         points, values = points[distinct], np.empty(len(distinct))

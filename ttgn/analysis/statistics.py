@@ -50,6 +50,8 @@ def statistics(quantity: Quantity, point: Mapping[str, float], samples: int = SA
     """At the last time unless the `point` has another, and integrated over the space coordinates that it lacks."""
     if not 1 <= samples <= MAX_SAMPLES:
         raise InputError(f"samples must lie between 1 and {MAX_SAMPLES}, found {samples}")
+    if not quantity.is_reached:
+        raise InputError(quantity.caveats()[0])
     surrogate = quantity.surrogate
     fixed = surrogate.last_time | surrogate.fixed(point, places_only=True)
     quantity, label = _integrated(quantity, fixed)

@@ -74,7 +74,7 @@ def _path(text: str) -> Path:
 
 
 def _run(action: Callable[["ttgn.Solution", argparse.Namespace], list[str]], options: argparse.Namespace) -> int:
-    """An action returns its warnings."""
+    """An action returns its notes."""
     configure_process()
     from ttgn.report.tables import status_and_estimate
     from ttgn.run.runtime import numerics
@@ -83,8 +83,8 @@ def _run(action: Callable[["ttgn.Solution", argparse.Namespace], list[str]], opt
     if solution.summary.get("status") != "converged":
         warn(f"this run has not converged; its status is {status_and_estimate(solution.summary)}")
     with numerics():
-        for warning in action(solution, options):
-            warn(warning)
+        for note in action(solution, options):
+            say(f"note: {note}", sys.stderr)
     return 0
 
 
@@ -144,7 +144,9 @@ def _fit(solution: "ttgn.Solution", options: argparse.Namespace) -> list[str]:
 
     given = {"data": str(options.file), "keys": options.keys, "fixed": keys.coordinates}
     say(write_fit(found, options.run, solution.summary, given), sys.stdout)
-    return found.warnings
+    for warning in found.warnings:
+        warn(warning)
+    return found.notes
 
 
 def _export(solution: "ttgn.Solution", options: argparse.Namespace) -> list[str]:

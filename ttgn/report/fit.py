@@ -11,7 +11,18 @@ from ttgn.analysis.fit import Fit
 from ttgn.analysis.measurements import Measured
 from ttgn.analysis.prior import Prior
 from ttgn.analysis.surrogate import Surrogate
-from ttgn.report.figures import ALARM, Axes, default_style, literal, panels, run_panels, save, title_panel, verdict
+from ttgn.report.figures import (
+    ALARM,
+    Axes,
+    MaxNLocator,
+    default_style,
+    literal,
+    panels,
+    run_panels,
+    save,
+    title_panel,
+    verdict,
+)
 from ttgn.report.tables import aligned
 from ttgn.store.csv_file import table_writer
 from ttgn.store.folder import write_json, write_text
@@ -27,7 +38,7 @@ def write_fit(found: Fit, folder: Path, summary: Mapping[str, Any], given: Mappi
     columns = {column.name: len(column.values) for column in found._measured}
     content = {"parameters": found.parameters, "diagnostics": found.diagnostics, "warnings": found.warnings}
     run = {"run_status": summary.get("status"), "error_estimate": summary.get("error_estimate")}
-    write_json(folder / "fit.json", {**content, "measured": columns, **given, **run})
+    write_json(folder / "fit.json", {**content, "notes": found.notes, "measured": columns, **given, **run})
     table = io.StringIO()
     table_writer(table).writerows([list(found.parameters), *found.samples.tolist()])
     write_text(folder / "fit_samples.csv", table.getvalue())
@@ -118,4 +129,5 @@ def _draw_column(column: Measured, mean: np.ndarray, std: np.ndarray, values: Ax
     misfits.plot(across, (column.values - mean) / column.noise, "o", markersize=4)
     for axes, title in ((values, column.name), (misfits, "(data - model) / noise")):
         axes.set_xlabel(literal(label))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=len(varying) != 1, min_n_ticks=1))
         title_panel(axes, title)

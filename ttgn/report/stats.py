@@ -9,6 +9,8 @@ import numpy as np
 from ttgn.analysis.columns import quantities
 from ttgn.analysis.solution import Solution
 from ttgn.analysis.statistics import Statistics, statistics
+from ttgn.analysis.surrogate import Surrogate
+from ttgn.errors import InputError
 from ttgn.report.figures import Axes, default_style, draw_field, literal, run_panels, save, title_panel
 from ttgn.report.tables import aligned
 from ttgn.store.folder import atomic, write_json
@@ -20,17 +22,18 @@ HISTOGRAM_BINS = 50
 @default_style()
 def write_statistics(solution: Solution, folder: Path, point: Mapping[str, float], formulas: Mapping[str, str]) -> str:
     surrogate, summary = solution._surrogate, solution.summary
-    derived = {name: statistics(quantity, point) for name, quantity in quantities(surrogate, formulas).items()}
+    derived, failures = _of_quantities(surrogate, point, formulas)
     # A time alone moves the integral; a place asks for a second quantity.
     time = {axis.name: point[axis.name] for axis in surrogate.axes if axis.kind == "time" and axis.name in point}
     places = [time, point] if point.keys() - time else [time]
     # Without parameters only quantities have something to show. If there are none either, `stats` says so.
-    names = surrogate.answer.components if surrogate.parameters.axes or not derived else ()
+    names = surrogate.answer.components if surrogate.parameters.axes or not (derived or failures) else ()
     unknowns = {name: [solution[name].stats(place) for place in places] for name in names}
     blocks = {name: _unknown_block(point, *found) for name, found in unknowns.items()}
     content = blocks[names[0]] if len(names) == 1 else {"unknowns": blocks} if names else {}
     content |= {"run_status": summary.get("status"), "error_estimate": summary.get("error_estimate")}
     content["quantities"] = {name: _moments(found) | {"sobol": _sobol(found)} for name, found in derived.items()}
+    content["quantities"] |= {name: {"error": cause} for name, cause in failures.items()}
     fields = {name: found[0] for name, found in unknowns.items()}
     if fields:
         content["fields"] = {"axes": list(fields[names[0]].field_grid), "fixed": fields[names[0]].field_fixed}
@@ -46,7 +49,24 @@ def write_statistics(solution: Solution, folder: Path, point: Mapping[str, float
         written += ["fields.npz", "fields.png", *pictures]
     described = [*(found for own in unknowns.values() for found in own), *derived.values()]
     listed = f"{', '.join(written[:-1])} and {written[-1]}" if len(written) > 1 else written[0]
-    return "\n\n".join([*map(_describe, described), f"Wrote {listed} in {folder}"])
+    left_out = [f"{name}\n  left out: {cause}" for name, cause in failures.items()]
+    return "\n\n".join([*map(_describe, described), *left_out, f"Wrote {listed} in {folder}"])
+
+
+def _of_quantities(
+    surrogate: Surrogate, point: Mapping[str, float], formulas: Mapping[str, str]
+) -> tuple[dict[str, Statistics], dict[str, str]]:
+    """A quantity of the problem file that has no value must not cost the rest, since it cannot be taken out."""
+    surrogate.fixed(point, places_only=True)
+    found, failures, of_file = {}, {}, quantities(surrogate).keys() - formulas.keys()
+    for name, quantity in quantities(surrogate, formulas).items():
+        try:
+            found[name] = statistics(quantity, point)
+        except InputError as error:
+            if name not in of_file:
+                raise
+            failures[name] = str(error)
+    return found, failures
 
 
 def _unknown_block(point: Mapping[str, float], integral: Statistics, local: Statistics | None = None) -> dict[str, Any]:
@@ -88,7 +108,7 @@ def _describe(stats: Statistics) -> str:
     errors = stats.sampling_error
 
     def shown(value: float, digits: str, error: float | None) -> str:
-        return f"{value:{digits}}" + ("" if error is None else f" ± {error:.0e}")
+        return f"{value:{digits}}" + ("" if error is None else f" ± {float(f'{error:.0e}'):g}")
 
     def index(kind: str, name: str) -> str:
         return f"{kind} " + shown(
