@@ -13,6 +13,7 @@ import yaml
 
 from experiments.drawing import FIGURES, Canvas
 from ttgn.cli.main import run_command
+from ttgn.report.figures import default_style
 from ttgn.store.folder import FINISHED, RunFolder
 
 SWEEPS: dict[str, dict[str, Any]] = yaml.safe_load(Path(__file__).with_name("sweeps.yaml").read_text())
@@ -66,7 +67,8 @@ def main() -> None:
                 sys.exit("Stopped. The same command goes on from here.")
             print(f"Some jobs of {name} failed; its figure counts them.", file=sys.stderr)
     for name in figures:
-        FIGURES[name].draw(Canvas(root, name, LABELS[protocol]))
+        with default_style():
+            FIGURES[name].draw(Canvas(root, name, LABELS[protocol]))
         print(f"Wrote {root / name}.png and .pdf")
 
 

@@ -194,3 +194,26 @@ def test_rounded_products_over_many_parameters_agree_with_sampling(monkeypatch):
     assert sampled.sobol_total == pytest.approx(
         {name: exact.sobol_total[name] for name in sampled.sobol_total}, abs=0.03
     )
+
+
+def test_a_solved_wall_of_two_materials_has_its_flux_and_indices():
+    wall = {
+        "space": {"x": [0, 1], "y": [0, 2]},
+        "parameters": {"a": [1, 3], "g": [1, 2]},
+        "define": {"k": "1 if x < 0.5 else a"},
+        "equation": "-div(k*grad(u)) = 0",
+        "conditions": [
+            {"where": "x = 0", "holds": "u = g"},
+            {"where": "x = 1", "holds": "u = 0"},
+            {"where": "boundary", "holds": "dn(u) = 0"},
+        ],
+        "quantities": {"flux": "-k*diff(u, x)", "loss": "integral(-k*dn(u), x=1)"},
+    }
+    solution = ttgn.solve(wall, error_tol=1e-9)
+    points = [[x, 1, 2, 1.5] for x in (0, 0.3, 0.5, 1)]
+    np.testing.assert_allclose(solution.quantity("flux")(points), 2, rtol=1e-6)
+    # The flux is g·c with c = 2a/(1 + a).
+    mean, square = 2 - np.log(2), 4.5 - 4 * np.log(2)
+    parts, found = (1.5**2 * (square - mean**2), mean**2 / 12, (square - mean**2) / 12), solution.stats(quantity="loss")
+    assert (found.mean, found.std) == pytest.approx((3 * mean, 2 * sum(parts) ** 0.5), rel=1e-6)
+    assert found_indices(found) == pytest.approx(indices(*parts), abs=1e-6)

@@ -182,5 +182,9 @@ def _draw_indices(axes: Axes, stats: Statistics, names: Sequence[str]) -> None:
         axes.set(yscale="log", ylim=(max(min(totals) / 10, 1e-9), 1.5))
     is_crowded = sum(len(name) + 2 for name in names) > 40
     axes.set_xticks(positions, list(map(literal, names)), rotation=90 * is_crowded, fontsize=8 if is_crowded else 10)
+    if is_crowded:  # Upright names need room: a fiftieth of the height for each letter beyond the first few.
+        left, bottom, width, height = axes.get_position().bounds
+        room = min(max(0, max(map(len, names)) - 5) / 50, height / 2)
+        axes.set_position((left, bottom + room, width, height - room))
     title_panel(axes, "Sobol indices" + (f", largest {len(names)}" if len(names) < len(stats.sobol_total) else ""))
     axes.legend()
