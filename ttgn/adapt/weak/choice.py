@@ -12,13 +12,14 @@ from ttgn.adapt.weak.resolution import Resolution
 from ttgn.adapt.weak.scheme import Scheme
 from ttgn.adapt.weak.steady import Steady
 from ttgn.adapt.weak.trains import Trains
-from ttgn.errors import Unsupported
+from ttgn.errors import IllPosed, Unsupported
 from ttgn.forms.weak.derivation import weak_form
 from ttgn.forms.weak.form import WeakForm
 from ttgn.forms.weak.pencil import pencil
 from ttgn.forms.weak.train_system import suits_trains
 from ttgn.problem import expression as ex
 from ttgn.problem.definition import Problem
+from ttgn.problem.posedness import contradictions
 from ttgn.settings import ArchSettings, Settings
 from ttgn.tensor.backend import JAX, NUMPY, has_accelerator
 
@@ -39,6 +40,8 @@ def weak_reference(problem: Problem, settings: Settings) -> WeakReference:
 
 
 def _method(problem: Problem, settings: Settings, reference: WeakReference | None) -> WeakMethod:
+    for contradiction in contradictions(problem):
+        raise IllPosed(contradiction)
     scheme = _for_modes(problem, settings) if problem.eigenvalue else _for_form(weak_form(problem), settings)
     if settings.core.name in ("mlp", "legendre") and not _is_one_piece(scheme.resolution.form):
         raise Unsupported(

@@ -41,6 +41,8 @@ SPLIT_AHEAD, MERGE_BELOW = 0.4, 0.03
 FAR_TOO_LONG = 30.0
 # A first slab from rest is measured by this share of what longer attempts have shown.
 FORESIGHT = 1e-2
+# A pressure has lower degrees, and may miss this many times more before pieces are split for it.
+PRESSURE_LEEWAY = 10.0
 # A solution that has grown by this factor when the slabs give out is blowing up.
 BLOW_UP = 1e3
 
@@ -69,6 +71,7 @@ class MarchLevel:
     first_scale: float = 0.0
     size: int = 0
     imbalance: float = 0.0
+    missing: float = 0.0
 
 
 class March:
@@ -81,6 +84,7 @@ class March:
         self._parameters, self._mesh = [self.form.axes[axis] for axis in self.form.parameters], cached_mesh(self.form)
         # A pressure jumps to make each new mesh's start divergence-free, however short the slab.
         self._watched = [k for k in range(len(self.form.unknowns)) if k not in self.form.pressures] or [0]
+        self._leeway = np.where(np.isin(range(self.form.count), self.form.pressures), PRESSURE_LEEWAY, 1.0)
 
     def first(self, goal: float) -> MarchLevel:
         spaces = tuple(self.resolution.first(axis, self._degree(goal)) for axis in self.form.spatial)
@@ -121,7 +125,7 @@ class March:
         level = self._accepted(level, sampled, scales, end, newton.coupling)
         if end != self.timeline.end:
             return self._checked(level, "the solution changes ever faster", False)
-        return level, Result(self.marched(level).answer, 0.0, level.size, newton.coupling, level.imbalance)
+        return level, Result(self.marched(level).answer, level.missing, level.size, newton.coupling, level.imbalance)
 
     def marched(self, level: MarchLevel) -> Marched:
         return Marched(Answer(self.form.unknowns, level.slabs[:: -1 if self.clock.backward else 1]), level.pace.time)
@@ -178,7 +182,7 @@ class March:
         """The level for a new attempt, if this one misses the goal."""
         in_time, in_space = self.timeline.allowances(level.goal, end)
         excess = 0.0 if self.timeline.is_fixed else sampled.missing_in_time(scales, self._watched) / in_time
-        readings = sampled.readings(scales, self._watched)
+        readings = self._readings(sampled, scales)
         is_coarse = excess < FAR_TOO_LONG and any(
             self.resolution.is_adaptive(space) and reading.missing.max() > in_space
             for space, reading in zip(level.spaces, readings)
@@ -189,6 +193,9 @@ class March:
         return replace(
             level, pace=pace, spaces=self._split(level.spaces, readings, in_space) if is_coarse else level.spaces
         )
+
+    def _readings(self, sampled: Sampled, scales: np.ndarray) -> list[Reading]:
+        return sampled.readings(scales * self._leeway, range(len(self.form.unknowns)))
 
     def _split(self, spaces: Sequence[Space], readings: Sequence[Reading], allowed: float) -> tuple[Space, ...]:
         return tuple(
@@ -204,11 +211,12 @@ class March:
         in_time, in_space = self.timeline.allowances(level.goal, end)
         span = (min(level.pace.time, end), max(level.pace.time, end))
         slab = Slab(sampled.models(scales, level.goal, self.resolution.pinned_ranks), span)
-        spaces = list(self._split(level.spaces, sampled.readings(scales, self._watched), in_space))
+        spaces = list(self._split(level.spaces, self._readings(sampled, scales), in_space))
         for k, (old, first) in enumerate(zip(level.spaces, level.first_spaces)):
             if self.resolution.is_adaptive(old):
                 functions = np.hstack([_unfolded(sampled.series[j], k) / scales[j] for j in self._watched])
                 spaces[k] = merged(old, spaces[k], functions, MERGE_BELOW * level.goal, first.knots, len(level.slabs))
+        lacking = [part for own in sampled.readings(scales, range(len(self.form.unknowns))) for part in own.missing]
         origins = level.front.origins if level.front else sampled.spread.mean
         excess = sampled.missing_in_time(scales, self._watched) / in_time
         return replace(
@@ -219,6 +227,7 @@ class March:
             front=Front(level.spaces, sampled.system.ends(sampled.batch, sampled.values), origins, scales),
             slabs=(*level.slabs, slab),
             first_scale=level.first_scale or float(np.hypot(*sampled.spread).max()),
+            missing=math.hypot(level.missing, math.hypot(*lacking) * math.sqrt(self.timeline.share(*span))),
             size=level.size + sampled.values.size,
             imbalance=max(level.imbalance, sampled.imbalance(coupling) * self.timeline.share(*span)),
         )
@@ -228,7 +237,7 @@ class March:
         time, name = level.pace.time, self.form.axes[self.clock.axis].name
         progress = self.timeline.share(self.timeline.start, time)
         if stop := self.resolution.too_large(self.form.spatial, level.spaces):
-            return level, Failure(f"at {name} = {time:.6g}, {stop.reason}", progress, is_final=True)
+            return level, Failure(f"at {name} = {time:.6g}, as at a shock, {stop.reason}", progress, is_final=True)
         if self.gigabytes(level) > self.resolution.settings.memory_gb:
             reason = f"at {name} = {time:.6g} the next slab needs {self.gigabytes(level):.3g} GB; raise memory_gb or error_tol"
             return level, Failure(reason, progress, is_final=True)

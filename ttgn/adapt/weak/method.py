@@ -25,6 +25,8 @@ MOST_MISSES, MOST_MISSES_UNRESOLVED = 3, 7
 SAME_END, MOST_FAILURES = 0.02, 4
 # The bases' own tails bound the estimate from below, at this share: they overrate what is missing.
 TAIL_SHARE = 0.3
+# So does this share of the goal, which two levels may both have left to their solvers or rounded away.
+GOAL_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class WeakMethod:
             ladder = ladder.climbed(difference, roundoff, self._is_erratic)
         error, residual = ladder.error, ladder.differences[-1] if ladder.differences else 1.0
         if error is not None:
-            error = max(error, TAIL_SHARE * found.missing, found.imbalance)
+            error = max(error, TAIL_SHARE * found.missing, GOAL_SHARE * ladder.goal, found.imbalance)
         if found.limit:  # This level is no richer in some respect, so its distance to the last one may be small.
             error = None if before is None else before + residual
         if self.resolution.pins and self.reference:

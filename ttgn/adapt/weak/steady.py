@@ -128,7 +128,7 @@ class Steady:
         raise max(failures, key=lambda failure: failure.share)
 
     def _starts(self) -> Iterator[list[Expression]]:
-        """The user's guess, or else the mean of each unknown's values on the faces; then other constants."""
+        """The user's guess, or else the mean of each unknown's values on the faces; then other constants, and bumps."""
         form, probe = self.form, Probe(self.form.axes)
         levels: list[list[float]] = [[] for _ in range(form.count)]
         for term in (term for term in form.terms if term.region is not None and not term.test):
@@ -136,8 +136,10 @@ class Steady:
             if value is not None and not value.has_unknown:
                 levels[term.unknown] += filter(math.isfinite, probe.values(value, term.place))
         guesses = [*form.guess, *[ex.ZERO] * len(form.constraints)]
-        for constant in (0.0, *(OTHER_STARTS if None in guesses else ())):
-            yield [guess or ex.number(np.mean(own or [0.0]) + constant) for guess, own in zip(guesses, levels)]
+        ends = [(form.axes[axis], ex.coordinate(axis)) for axis in form.spatial if axis not in form.periodic]
+        bump = ex.product(ex.ONE - ((x - ex.number(a.centre)) / ex.number(a.half_width)) ** 2 for a, x in ends)
+        for extra in (ex.ZERO, *([*map(ex.number, OTHER_STARTS), bump, -bump] if None in guesses else ())):
+            yield [guess or ex.number(np.mean(own or [0.0])) + extra for guess, own in zip(guesses, levels)]
 
     def _explained(self, failure: Diverged) -> str:
         where = sample_name(self.form, failure.parameters)
@@ -145,7 +147,7 @@ class Steady:
             return f"{failure}{where}, so the problem may have no solution or many; check its conditions and formulas"
         if failure.share:
             return (
-                f"the branch of solutions ends {failure.share:.0%} of the way to the given data{where}, as at a fold, "
+                f"the branch of solutions ends before it reaches the given data{where}, as at a fold, "
                 "so there may be no solution; reduce the data or the parameters' ranges, or give another guess"
             )
         return f"{failure}{where}, so there may be no solution; give a guess that is near one"

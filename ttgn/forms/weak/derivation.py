@@ -10,7 +10,7 @@ from ttgn.errors import Unsupported
 from ttgn.forms.weak.clock import read_clock
 from ttgn.forms.weak.faces import Faces
 from ttgn.forms.weak.form import Clock, Place, Term, WeakForm
-from ttgn.forms.weak.parts import integrated_by_parts, order_of
+from ttgn.forms.weak.parts import expanded_piecewise, integrated_by_parts, order_of
 from ttgn.forms.weak.posedness import require_enough_conditions, unbounded_flux
 from ttgn.forms.weak.probing import Probe
 from ttgn.problem import expression as ex
@@ -64,18 +64,15 @@ def weak_form(problem: Problem, divided: bool = False) -> WeakForm:
         problem.guess,
         tuple(condition.text for condition in constraints),
         tuple(idle),
-        tuple(
-            k
-            for k, equation in enumerate(equations)
-            if order_of(equation, frozenset(), k) < 0 and not _rate(equation, clock)
-        ),
+        tuple(k for k, equation in enumerate(equations) if _is_constraint(equation, k, clock)),
     )
     require_enough_conditions(problem, form, equations, probe)
     return form
 
 
-def _rate(equation: Expression, clock: Clock | None, index: int | None = None) -> int:
-    return max(order_of(equation, frozenset([clock.axis]), index), 0) if clock else 0
+def _is_constraint(equation: Expression, index: int, clock: Clock | None) -> bool:
+    """Whether the equation lacks its own unknown and any rate, as div u = 0 lacks the pressure."""
+    return order_of(equation, frozenset(), index) < 0 and not (clock and order_of(equation, frozenset([clock.axis])) > 0)
 
 
 def _by_tested_unknown(
@@ -89,7 +86,11 @@ def _by_tested_unknown(
     def affinity(equation: Expression, index: int) -> float:
         """A rate counts most, then diffusion. A first derivative is the mark of a coupling, as in div u = 0."""
         order = order_of(equation, frozenset(spatial), index)
-        return 1000 * _rate(equation, clock, index) + {-1: 0, 0: 4, 1: 1}.get(order, 20 * order)
+        has_rate = clock and any(
+            jet.index == index and [axis for axis, _ in jet.derivative] == [clock.axis]
+            for jet in expanded_piecewise(equation).jets
+        )
+        return 1000 * bool(has_rate) + {-1: 0, 0: 4, 1: 1}.get(order, 20 * order)
 
     table = np.array([[affinity(equation, k) for equation in equations] for k in range(len(equations))])
     return [equations[row] for row in linear_sum_assignment(table + 0.01 * np.eye(len(table)), maximize=True)[1]]

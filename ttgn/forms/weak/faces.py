@@ -63,15 +63,9 @@ class Faces:
 
     def _on_patch(self, place: Place, region: Expression, conditions: Sequence[Condition]) -> Iterator[Term]:
         ((axis, position),) = place
-        fixed: set[tuple[int, int]] = set()
-        natural = []
-        for condition in sorted(conditions, key=lambda condition: len(condition.residual.jets)):
-            term = self._essential(condition, region, fixed)
-            if term is None:
-                natural.append(condition)
-            else:
-                fixed.add((term.unknown, order_along(term.test, axis)))
-                yield term
+        essential, natural = self._sorted(conditions, region, axis)
+        yield from essential
+        fixed = {(term.unknown, order_along(term.test, axis)) for term in essential}
         fluxes = {
             (unknown, part.test): part.integrand
             for unknown, parts in enumerate(self.parts)
@@ -90,6 +84,28 @@ class Faces:
                 self.open_fluxes.append((place, unknown))
             elif flux is not ex.ZERO:
                 yield Term(unknown, test, place, ex.number(normal) * region * flux)
+
+    def _sorted(
+        self, conditions: Sequence[Condition], region: Expression, axis: int
+    ) -> tuple[list[Term], list[Condition]]:
+        """The terms of the essential conditions, and the other conditions."""
+        essential: list[Term] = []
+        natural = []
+        for condition in sorted(conditions, key=lambda condition: len(condition.residual.jets)):
+            term = self._essential(condition, region, {(t.unknown, order_along(t.test, axis)) for t in essential})
+            if term is None:
+                natural.append(condition)
+            else:
+                essential.append(term)
+        # A stream function has both its value and its slope given, and the vorticity neither. The slope is then the
+        # flux of the first one's equation, and the value takes the place of the second one's.
+        named = {jet.index for condition in conditions for jet in condition.residual.jets}
+        unnamed = [k for k, own in enumerate(self.equations) if k not in named and order_of(own, frozenset([axis])) == 2]
+        for number, term in enumerate(essential):
+            slope = {ex.Jet(term.unknown, ((axis, 1),))}
+            if unnamed and any(condition.residual.jets == slope for condition in natural):
+                essential[number] = term._replace(unknown=unnamed.pop(0))
+        return essential, natural
 
     def _essential(self, condition: Condition, region: Expression, fixed: set[tuple[int, int]]) -> Term | None:
         """The term of a condition on derivatives so low that the functions can be made to obey it."""

@@ -28,6 +28,8 @@ def pencil(problem: Problem, divided: bool) -> Pencil:
     if any(len(condition.place) != 1 for condition in problem.conditions):
         raise Unsupported("modes are normalised by ttgn; remove the condition at a point or on an integral")
     form, probe = weak_form(problem, divided), Probe(problem.axes)
+    slopes = {ex.unknown(*own): ex.ZERO for t in form.terms for own in t.integrand.jets if own > jet}
+    form = replace(form, terms=tuple(t._replace(integrand=ex.replace(t.integrand, slopes)) for t in form.terms))
     weights = [-ex.partial(term.integrand, jet) for term in form.terms]
     rests = [ex.replace(term.integrand, {ex.unknown(*jet): ex.ZERO}) for term in form.terms]
     signs = [0.0] * form.count
