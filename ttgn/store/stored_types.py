@@ -45,6 +45,7 @@ STORED_TYPES = {
     "weak.Pace": "ttgn.adapt.weak.slab_control.Pace",
     "weak.TrainLevel": "ttgn.adapt.weak.trains.TrainLevel",
     "weak.Swept": "ttgn.adapt.weak.trains.Swept",
+    "weak.Spectrum": "ttgn.adapt.weak.eigen.Spectrum",
     "weak.EigenLevel": "ttgn.adapt.weak.eigen.EigenLevel",
 }
 

@@ -14,7 +14,7 @@ from ttgn.adapt.weak.pieces import Reading, with_knots
 from ttgn.adapt.weak.resolution import Resolution
 from ttgn.adapt.weak.sampled import nodal_gigabytes, nodal_sizes
 from ttgn.adapt.weak.scheme import Failure, Result
-from ttgn.adapt.weak.steady import MOST_DEGREE, Solved
+from ttgn.adapt.weak.steady import MOST_DEGREE
 from ttgn.forms.weak.assembly import mean_jacobian
 from ttgn.forms.weak.form import WeakForm
 from ttgn.forms.weak.mesh import Mesh
@@ -33,17 +33,25 @@ BASIS_SHARE, SOLVE_SHARE = 0.03, 0.01
 # Vectors beyond those asked for, which keep a cluster at the end from slowing the rest.
 GUARDS = 3
 # After so many iterations the shift is moved to just below the lowest value, this often at most.
-ITERATIONS_PER_SHIFT, MOST_SHIFTS = 12, 6
+ITERATIONS_PER_SHIFT, MOST_SHIFTS = 25, 6
 # A matrix is symmetric if it differs from its transpose by less than this, with its diagonal scaled to one.
 SYMMETRY = 1e-8
 NO_PARAMETERS = np.zeros((1, 0), int)
 
 
 @dataclass(frozen=True)
+class Spectrum:
+    """The last level's eigenvalues, and what its spaces lacked."""
+
+    values: np.ndarray
+    readings: tuple[Reading, ...]
+
+
+@dataclass(frozen=True)
 class EigenLevel:
     goal: float
     spaces: tuple[Space, ...]
-    solved: Solved | None = None  # Its scales are the eigenvalues.
+    solved: Spectrum | None = None
 
 
 def modes_as_result(
@@ -104,7 +112,7 @@ class Eigen:
             for own, part in zip(mesh.of_unknown, series)
         ]
         missing = math.hypot(*(part for reading in readings for part in reading.missing))
-        solved = Solved(level.spaces, pairs.vectors[:, None], pairs.values, readings)
+        solved = Spectrum(pairs.values, readings)
         return replace(level, solved=solved), modes_as_result(
             self.form, models, pairs.values, self.count, vectors.size, missing
         )
@@ -140,24 +148,17 @@ class Eigen:
         stiffness, mass, free = self._matrices(mesh)
         order = np.argsort(np.argsort(dissection(mesh))[free])
         tolerances = np.array([SOLVE_SHARE * math.sqrt(level.goal)] * self.count + [0.1] * GUARDS)
-        # Noise goes into a carried guess too, in case the coarser level had no room for a mode.
+        # Every level starts from noise. From the last level's modes, one that was too fine for it would stay lost.
         vectors = np.random.default_rng(self.resolution.settings.seed).normal(size=(len(free), len(tolerances)))
-        if level.solved:
-            carried = mesh.transferred(Mesh(self.form, level.solved.spaces), level.solved.values)[free, 0]
-            values, noise = level.solved.scales, vectors[:, :GUARDS]
-        else:
-            values, carried, noise = (
-                np.array([-1.0, 1.0]) * np.abs(stiffness.diagonal() / (mass.diagonal() + 1e-300)).min(),
-                vectors[:, :0],
-                vectors,
-            )
+        usual = np.abs(stiffness.diagonal() / (mass.diagonal() + 1e-300)).min()
+        values = level.solved.values if level.solved else np.array([-usual, usual])
         for _ in range(MOST_SHIFTS):
             shift = values[0] - 0.3 * (np.ptp(values) or abs(values[0]) or 1.0)
             inverse = factorised(stiffness - shift * mass, order, len(tolerances), meter)
-            guess = np.hstack([carried, inverse(mass @ inverse(mass @ noise))])
-            values, carried, errors = lowest(stiffness.dot, mass.dot, inverse, guess, tolerances, ITERATIONS_PER_SHIFT)
+            guess = inverse(mass @ vectors)
+            values, vectors, errors = lowest(stiffness.dot, mass.dot, inverse, guess, tolerances, ITERATIONS_PER_SHIFT)
             if values[0] > shift and (errors <= tolerances[: len(errors)])[: self.count].all():
                 break
         whole = np.zeros((mesh.size, len(values)))
-        whole[free] = carried
+        whole[free] = vectors
         return Eigenpairs(values, whole, errors)

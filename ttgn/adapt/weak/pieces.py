@@ -14,6 +14,8 @@ Pieces = Float[np.ndarray, " piece"]
 
 # Coefficients that shrink by less than this per degree mark a piece that is better split.
 ROUGH = 0.5
+# Those that shrink faster than this repay twice the usual degree.
+SMOOTH = 0.25
 # At a corner or jump even a faster decay is algebraic, if the coefficients' signs point there.
 ROUGH_AT_A_CORNER, POINTED = 0.3, 0.7
 # The width of a layer over that of its parent.
@@ -67,9 +69,11 @@ def enriched(space: Space, reading: Reading, goal: float, worst: float, anchors:
         cuts: list[float] = []
         if missing > min(goal, worst / 3):  # Two degrees, since a symmetric function skips every other.
             corner = _corner(space, reading, k, anchors)
-            if corner or reading.decay[k] > ROUGH or degree >= most:
+            is_full = degree >= (most if reading.decay[k] > SMOOTH else 2 * most)
+            if corner or reading.decay[k] > ROUGH or is_full:
                 cuts = _cuts(space, k, corner, 1 + (missing > FAR * goal))
-            degree = min(degree, most - 2) if cuts else degree + 2 + 2 * (missing > FAR * goal and degree + 4 <= most)
+            else:
+                degree += 2 + 2 * (missing > FAR * goal and degree + 4 <= most)
         elif missing > NEGLIGIBLE * min(goal, worst):
             degree += 1 + (len(space.degrees) == 1)
         knots += [*cuts, space.knots[k + 1]]

@@ -18,6 +18,7 @@ from ttgn.forms.weak.samples import MAX_DEGREE, Indices, SparseGrid
 from ttgn.forms.weak.space import Space, constant_in
 from ttgn.model.model import Model
 from ttgn.solvers.galerkin.newton import Newton, Sizes, Spread
+from ttgn.solvers.galerkin.separable import is_separable
 
 # Newton's tolerance, and the size of a singular value that is dropped, as shares of a level's goal.
 NEWTON_SHARE, ROUNDING_SHARE = 3e-3, 2e-2
@@ -155,6 +156,7 @@ def nodal_gigabytes(form: WeakForm, spaces: Sequence[Space], time_nodes: int, sa
     """The Jacobian with its factors, and the values with their copies."""
     pairs = math.prod(sum((degree + 1) ** 2 for degree in space.degrees) for space in spaces) * len(form.unknowns) ** 2
     functions = math.prod(space.spline.count for space in spaces) * len(form.unknowns)
+    pairs = 30 * functions if is_separable(form) else pairs
     return (pairs * (100 + 20 * len(spaces) * time_nodes) + 8 * functions * time_nodes * (100 + 8 * samples)) / 1e9
 
 

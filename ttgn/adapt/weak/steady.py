@@ -38,7 +38,7 @@ PATIENCE = Patience(60, 1e-3)
 # Constants to start from where the data suggest none, and the Jacobian at zero is singular.
 OTHER_STARTS = (1.0, 30.0, 1000.0)
 # The degree at which pieces are split, by the number of space axes: a piece's matrix grows like its power.
-MOST_DEGREE = (0, 24, 12, 7)
+MOST_DEGREE = (0, 24, 12, 9)
 
 
 @dataclass(frozen=True)

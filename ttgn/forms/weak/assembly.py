@@ -2,17 +2,38 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from ttgn.forms.weak.form import Term
 from ttgn.forms.weak.mesh import across
 from ttgn.forms.weak.nodal import NodalSystem, Slopes
+from ttgn.problem.expression import Derivative
 
 
-def mean_jacobian(system: NodalSystem, slopes: Slopes) -> list[sparse.csr_array]:
+class MeanSlope(NamedTuple):
+    """On the spatial nodes of a term's place: its slope by a spatial `derivative` of an unknown's `rate`-th rate."""
+
+    term: Term
+    unknown: int
+    rate: int
+    derivative: Derivative
+    values: Float[np.ndarray, "*node"]
+
+
+def mean_slopes(system: NodalSystem, slopes: Slopes) -> Iterator[MeanSlope]:
+    for term, values, jets in zip(system.form.terms, slopes, system.form.slopes):
+        shape = tuple(map(len, system.mesh.lines(term.place)))
+        for slope, jet in zip(values, jets):
+            mean = np.broadcast_to(np.atleast_2d(slope).mean(axis=(-2, -1)), shape)
+            yield MeanSlope(term, jet.index, *system.split_time(jet.derivative), mean)
+
+
+def mean_jacobian(system: NodalSystem, slopes: Slopes, essential_only: bool = False) -> list[sparse.csr_array]:
     """A_k for each order k of the time derivative, so that the Jacobian is about Σ A_k ⊗ ∂_t^k.
 
     Axis by axis, the slopes are summed against the products of all pairs of functions that overlap.
@@ -35,13 +56,11 @@ def mean_jacobian(system: NodalSystem, slopes: Slopes) -> list[sparse.csr_array]
         return sparse.csr_array(first[rows] * second[columns] * mesh.rule(test[0], test[3])[1])
 
     blocks: dict[tuple, np.ndarray] = defaultdict(float)
-    for term, values, jets in zip(form.terms, slopes, form.slopes):
-        tests, shape = mesh.keys(term.unknown, term.test, term.place), tuple(map(len, mesh.lines(term.place)))
-        for slope, jet in zip(values, jets):
-            order, derivative = system.split_time(jet.derivative)
-            mean = np.broadcast_to(np.atleast_2d(slope).mean(axis=(-2, -1)), shape)
-            tables = map(products, tests, mesh.keys(jet.index, derivative, term.place))
-            blocks[order, term.unknown, jet.index, term.place, term.region is not None] += across(tables, mean)
+    for term, unknown, rate, derivative, values in mean_slopes(system, slopes):
+        if term.region is not None or not essential_only:
+            tests, trials = mesh.keys(term.unknown, term.test, term.place), mesh.keys(unknown, derivative, term.place)
+            key = rate, term.unknown, unknown, term.place, term.region is not None
+            blocks[key] += across(map(products, tests, trials), values)
 
     matrices = [sparse.csr_array((mesh.size, mesh.size)) for _ in range(form.time_order + 1)]
     for (order, tested, tried, place, is_essential), entries in blocks.items():

@@ -72,7 +72,9 @@ def weak_form(problem: Problem, divided: bool = False) -> WeakForm:
 
 def _is_constraint(equation: Expression, index: int, clock: Clock | None) -> bool:
     """Whether the equation lacks its own unknown and any rate, as div u = 0 lacks the pressure."""
-    return order_of(equation, frozenset(), index) < 0 and not (clock and order_of(equation, frozenset([clock.axis])) > 0)
+    return order_of(equation, frozenset(), index) < 0 and not (
+        clock and order_of(equation, frozenset([clock.axis])) > 0
+    )
 
 
 def _by_tested_unknown(

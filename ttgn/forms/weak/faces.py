@@ -33,7 +33,7 @@ def solved_for(residual: Expression, jet: ex.Jet) -> Expression | None:
     """What the jet equals where the residual vanishes, if that is linear in it."""
     slope = ex.partial(residual, jet)
     bends = (n for n in ex.nodes(residual) if n.kind not in ("sum", "product", "unknown") and jet in n.jets)
-    if jet in slope.jets or any(bends):
+    if slope is ex.ZERO or jet in slope.jets or any(bends):
         return None
     return -ex.replace(residual, {ex.unknown(*jet): ex.ZERO}) / slope
 
@@ -100,7 +100,9 @@ class Faces:
         # A stream function has both its value and its slope given, and the vorticity neither. The slope is then the
         # flux of the first one's equation, and the value takes the place of the second one's.
         named = {jet.index for condition in conditions for jet in condition.residual.jets}
-        unnamed = [k for k, own in enumerate(self.equations) if k not in named and order_of(own, frozenset([axis])) == 2]
+        unnamed = [
+            k for k, own in enumerate(self.equations) if k not in named and order_of(own, frozenset([axis])) == 2
+        ]
         for number, term in enumerate(essential):
             slope = {ex.Jet(term.unknown, ((axis, 1),))}
             if unnamed and any(condition.residual.jets == slope for condition in natural):

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -23,21 +24,26 @@ NEGLIGIBLE_ENTRY = 1e-13
 def slab_inverse(
     system: NodalSystem, matrices: Sequence[sparse.csr_array], samples: int, meter: Meter
 ) -> Callable[[Coefficients], Coefficients]:
-    """In the eigenvectors of the time derivative, Σ A_k ⊗ ∂_t^k falls apart into one matrix per conjugate pair.
+    """Of Σ A_k ⊗ ∂_t^k. Raises LinAlgError if it is singular."""
+    order = dissection(system.mesh)
+    return in_time_modes(
+        system, lambda rate: factorised(sum(rate**k * m for k, m in enumerate(matrices)), order, samples, meter)
+    )
 
-    Raises LinAlgError if one is singular.
+
+def in_time_modes(system: NodalSystem, solver_for: Callable[[Any], Solve]) -> Callable[[Coefficients], Coefficients]:
+    """In the eigenvectors of the time derivative, a slab falls apart into one steady problem per conjugate pair.
+
+    `solver_for` gives the inverse with a number in place of the derivative.
     """
-    count, order = len(system.rule.times), dissection(system.mesh)
-    if len(matrices) == 1:
-        solve = factorised(matrices[0], order, samples * count, meter)
+    count = len(system.rule.times)
+    if system.form.time_order == 0:
+        solve = solver_for(0.0)
         return lambda rhs: solve(rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
     rates, modes = np.linalg.eig(system.rule.rates[1][:, :count])
     kept = rates.imag >= 0
     into, back = np.linalg.inv(modes)[kept], (modes * (1 + (rates.imag > 0)))[:, kept]
-    solves = [
-        factorised(sum(rate**k * matrix for k, matrix in enumerate(matrices)), order, samples, meter)
-        for rate in rates[kept].astype(complex)
-    ]
+    solves = list(map(solver_for, rates[kept].astype(complex)))
 
     def inverse(rhs: Coefficients) -> Coefficients:
         parts = along(into.astype(complex), rhs, 1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ttgn.forms.weak.operators import Operator
 from ttgn.forms.weak.stand_in import StandIn
+from ttgn.solvers.galerkin import diagonalisation
 from ttgn.solvers.galerkin.frames import Frames, Preconditioner
 from ttgn.solvers.galerkin.lobpcg import Block, lowest
 from ttgn.solvers.galerkin.work import Meter
@@ -61,8 +62,11 @@ def eigen_sweep(
         maps = [
             on_columns(lambda core, own=own: sum(frames.apply(core) for frames in own)) for own in (stiffness, mass)
         ]
-        inverse = on_columns(preconditioner.local(lambda least, gap=gap: gap - least))
-        values, vectors, _ = lowest(*maps, inverse, block.reshape(len(block), -1).T, tolerances, LOCAL_ITERATIONS)
+        sides = preconditioner.modes()
+        inverse = on_columns(preconditioner.inverse(sides, gap - sum(side.values[0] for side in sides)))
+        # Converged modes have no residual that would point to one that they lack, so the stand-in's join the guess.
+        guess = np.hstack([block.reshape(len(block), -1).T, _lowest_products(sides, len(tolerances))])
+        values, vectors, _ = lowest(*maps, inverse, guess, tolerances, LOCAL_ITERATIONS)
         block = vectors.T.reshape(-1, *shape)
         meter.add(passes=100 * block.size, calls=150)
         if axis + 1 == len(cores):
@@ -81,3 +85,10 @@ def eigen_sweep(
             frames.advance(cores[axis])
     rest = [np.ascontiguousarray(core.transpose(2, 1, 0)) for core in cores[-2::-1]]
     return Modes(values, [block[..., 0].swapaxes(1, 2), *rest])
+
+
+def _lowest_products(sides: Sequence[diagonalisation.Modes], count: int) -> Block:
+    sums = sum(np.ix_(*(side.values[:count] for side in sides)))
+    chosen = np.unravel_index(np.argsort(sums, axis=None)[:count], np.shape(sums))
+    columns = [side.vectors[:, own] for side, own in zip(sides, chosen)]
+    return np.einsum("ak,nk,bk->anbk", *columns).reshape(-1, len(chosen[0]))

@@ -7,7 +7,7 @@ import numpy as np
 from ttgn.forms.weak.links import Core, Interface, OperatorCore, applied, carried
 from ttgn.forms.weak.operators import DONE, WAITING
 from ttgn.forms.weak.stand_in import StandIn
-from ttgn.solvers.galerkin.diagonalisation import inverted, modes, pivots
+from ttgn.solvers.galerkin.diagonalisation import Modes, inverted, modes, pivots
 from ttgn.solvers.galerkin.work import Meter
 from ttgn.tensor.backend import to_backend
 from ttgn.tensor.compiled import compiled
@@ -68,14 +68,15 @@ class Preconditioner(Frames):
         super().__init__(stand_in.cores, test, backend, meter, states=2)
         self.stand_in = stand_in
 
-    def local(self, shift: Callable[[float], float] | None = None) -> Callable[[Core], Core]:
-        """The inverse at this axis. `shift` maps the least eigenvalue to what replaces the stand-in's own shift."""
+    def modes(self) -> list[Modes]:
+        """Of the stand-in's left, middle and right factor at this axis."""
         stand_in, (left, right) = self.stand_in, to_backend((self.left, self.right), "numpy")
         pairs = (left[WAITING], left[DONE]), stand_in.cores[self.axis].blocks, (right[DONE], right[WAITING])
         holds_time = None if stand_in.time is None else 1 + np.sign(stand_in.time - self.axis)
-        sides = [modes(*pair, is_symmetric=side != holds_time) for side, pair in enumerate(pairs)]
-        least = sum(side.values.real.min() for side in sides)
-        sums = stand_in.sign * pivots(sides, stand_in.shift if shift is None else shift(least))
+        return [modes(*pair, is_symmetric=side != holds_time) for side, pair in enumerate(pairs)]
+
+    def inverse(self, sides: Sequence[Modes], shift: float) -> Callable[[Core], Core]:
+        sums = self.stand_in.sign * pivots(sides, shift)
         self.meter.add(sum(len(side.values) ** 3 * (60 if side.coupling is None else 600) for side in sides), calls=60)
         steps = sum(len(side.values) for side in sides if side.coupling is not None)
         sides, sums = to_backend((sides, sums), self.backend)

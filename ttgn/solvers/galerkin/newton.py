@@ -1,5 +1,6 @@
 """Damped Newton-Krylov iteration on a nodal system, for a batch of parameter samples."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from ttgn.forms.weak.nodal import Batch, NodalSystem, Slopes
 from ttgn.forms.weak.space import constant_in
 from ttgn.solvers.galerkin.direct import slab_inverse
 from ttgn.solvers.galerkin.krylov import Solved, minimal_residuals, norms
+from ttgn.solvers.galerkin.separable import is_separable, separable_inverse
 from ttgn.solvers.galerkin.work import Meter
 from ttgn.tensor.backend import JAX, load_jax
 
@@ -145,7 +147,7 @@ class Newton:
             is_fresh = inverse is None
             if inverse is None:
                 try:
-                    inverse = slab_inverse(self.system, mean_jacobian(self.system, slopes), values.shape[2], self.meter)
+                    inverse = self._preconditioner(slopes, values.shape[2])
                 except np.linalg.LinAlgError as error:
                     raise failure(str(error), np.ones(1)) from None
                 self.coupling, error = couplings(self.system, slopes), inverse(defect)
@@ -182,6 +184,11 @@ class Newton:
                 return values
             inverse = None if not is_linear and (step.iterations > STALE_FACTORS or damping.min() < 1) else inverse
         raise failure("Newton's method does not converge", left)
+
+    def _preconditioner(self, slopes: Slopes, samples: int) -> Callable[[Coefficients], Coefficients]:
+        if is_separable(self.system.form):
+            return separable_inverse(self.system, slopes, functools.partial(self._derivative, slopes), self.meter)
+        return slab_inverse(self.system, mean_jacobian(self.system, slopes), samples, self.meter)
 
     def _step(
         self, slopes: Slopes, inverse: Callable, weights: np.ndarray, error: Coefficients, goals: np.ndarray

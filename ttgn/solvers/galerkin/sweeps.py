@@ -56,7 +56,7 @@ def sweep(system: TrainSystem, train: Train, negligible: float, backend: str, me
 def _correction(
     operators: Sequence[Frames], loads: Sequence[Frames], preconditioner: Preconditioner, core: Core, negligible: float
 ) -> Core:
-    inverse = preconditioner.local()
+    inverse = preconditioner.inverse(preconditioner.modes(), preconditioner.stand_in.shift)
 
     def matrix(vector: np.ndarray, known: Core | float = 0.0) -> np.ndarray:
         return inverse(sum((frames.apply(vector.reshape(core.shape)) for frames in operators), known)).reshape(-1, 1)
