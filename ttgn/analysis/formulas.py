@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +12,7 @@ from ttgn.problem import expression as ex
 from ttgn.problem.domain import Axis
 from ttgn.problem.expression import Expression, Jet
 from ttgn.problem.pieces import SAME_BREAK, jumps_along
-
-Monomial = tuple[Jet, ...]
-Polynomial = dict[Monomial, Expression]
-
-# A product of trains has the product of their ranks, so higher powers are beyond reach anyway.
-MAX_DEGREE = 6
-MAX_MULTIPLIED_TERMS = 400
+from ttgn.problem.polynomial import NoPolynomial, Polynomial, polynomial
 
 
 @dataclass(frozen=True)
@@ -45,8 +38,8 @@ class Formula:
     def polynomial(self) -> Polynomial | None:
         """Known coefficients by monomial, or None if the formula is no polynomial of a modest degree."""
         try:
-            return _polynomial(self.outer)
-        except _NoPolynomial:
+            return polynomial(self.outer)
+        except NoPolynomial:
             return None
 
     def off_jumps(self, axes: Sequence[Axis], index: int, positions: Any) -> Any:
@@ -67,43 +60,3 @@ class Formula:
     @functools.cached_property
     def _jumps(self) -> frozenset[int]:
         return jumps_along(self.outer)
-
-
-class _NoPolynomial(Exception):
-    pass
-
-
-def _collected(terms: Iterable[tuple[Monomial, Expression]]) -> Polynomial:
-    groups = defaultdict(list)
-    for monomial, coefficient in terms:
-        groups[monomial].append(coefficient)
-    return {monomial: ex.total(group) for monomial, group in groups.items()}
-
-
-def _multiplied(first: Polynomial, second: Polynomial) -> Polynomial:
-    is_wide = min(len(first), len(second)) > 1 and len(first) * len(second) > MAX_MULTIPLIED_TERMS
-    if is_wide or max(map(len, first)) + max(map(len, second)) > MAX_DEGREE:
-        raise _NoPolynomial
-    return _collected((tuple(sorted(m + n)), a * b) for m, a in first.items() for n, b in second.items())
-
-
-def _polynomial(expression: Expression) -> Polynomial:
-    @functools.cache
-    def visit(part: Expression) -> Polynomial:
-        if not part.has_unknown:
-            return {(): part}
-        match part.kind:
-            case "unknown":
-                return {(part.value,): ex.ONE}
-            case "sum":
-                return _collected(term for operand in part.operands for term in visit(operand).items())
-            case "product":
-                return functools.reduce(_multiplied, map(visit, part.operands))
-            case "power" if 0 < part.value <= MAX_DEGREE and part.value.is_integer():
-                return functools.reduce(_multiplied, [visit(part.operands[0])] * int(part.value))
-            case "where" if not part.operands[0].has_unknown:
-                condition, (chosen, other) = part.operands[0], map(visit, part.operands[1:])
-                return {m: ex.where(condition, chosen.get(m, ex.ZERO), other.get(m, ex.ZERO)) for m in chosen | other}
-        raise _NoPolynomial
-
-    return visit(expression)

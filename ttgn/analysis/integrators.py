@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.analysis.formulas import Monomial
 from ttgn.analysis.quadrature import WORKSPACE, Matrices, integrate
 from ttgn.problem import expression as ex
 from ttgn.problem.expression import Expression, Jet
 from ttgn.problem.laws import Rule
+from ttgn.problem.polynomial import Monomial
 from ttgn.problem.separation import Term
 
 Points = Float[np.ndarray, "point axis"]

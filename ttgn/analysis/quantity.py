@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ttgn.analysis import integrators
 from ttgn.analysis.evaluation import members_by_label
-from ttgn.analysis.formulas import Formula, Monomial
+from ttgn.analysis.formulas import Formula
 from ttgn.analysis.integrators import Integrator, Points
 from ttgn.analysis.prior import Prior, quasi_random
 from ttgn.analysis.quadrature import LEVELS, MAX_NODES, Matrices, has_settled, rule_for, single_node, with_fixed
@@ -19,6 +19,7 @@ from ttgn.problem import expression as ex
 from ttgn.problem.expression import Expression, Jet
 from ttgn.problem.laws import Rule
 from ttgn.problem.pieces import breaks
+from ttgn.problem.polynomial import Monomial
 from ttgn.problem.separation import Term, separate
 
 # The product of the ranks in a monomial, up to which it is integrated axis by axis.

@@ -108,7 +108,9 @@ class _Builder:
         place, polynomial = formula.fixed_off_jumps(surrogate.axes, place), formula.polynomial or {}
         patches = {jet.index: surrogate.components[jet.index].patch_at(place) for jet in formula.jets}
         rules = [
-            single_node(place[s]) if s in place else self._rule(s, list(patches.values()), max(map(len, polynomial)))
+            single_node(place[s])
+            if s in place
+            else self._rule(s, list(patches.values()), max(map(len, polynomial), default=0))
             for s in range(split)
         ]
         nodes = [line for line, _ in (*rules, *self.rules)]
