@@ -10,6 +10,7 @@ from vtkmodules.vtkIOXML import vtkXMLRectilinearGridReader
 
 import ttgn
 from tests.analysis.built import built
+from ttgn.analysis import grids
 
 BOX = {
     "space": {"x": [0, 1], "y": [1, 3]},
@@ -48,7 +49,8 @@ def test_vtk_reads_a_time_series_of_a_system(solution, tmp_path):
         )
 
 
-def test_xarray_reads_the_mean_and_deviation_over_the_free_parameters(solution, tmp_path):
+def test_xarray_reads_the_mean_and_deviation_over_the_free_parameters(solution, tmp_path, monkeypatch):
+    monkeypatch.setattr(grids, "WORKSPACE", 25)
     (path,) = solution.export(tmp_path / "out.nc", {"b": 1}, 5)
     with xarray.open_dataset(path) as data:
         assert data.u_mean.dims == ("t", "y", "x") and data.u_mean.shape == (21, 5, 5) and len(data.data_vars) == 4

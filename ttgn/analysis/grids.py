@@ -35,9 +35,15 @@ def on_lines(
 def _leading(patch: Patch, lines: list[np.ndarray], right: Float[np.ndarray, "rank column"]) -> np.ndarray:
     """The product of the leading cores and a matrix, at all nodes: its first column, and the norm of the others."""
     cores = [patch.matrices(index, line).transpose(1, 0, 2) for index, line in enumerate(lines)] or [np.ones((1, 1, 1))]
-    rows, last = np.ones((1, 1)), cores[-1] @ right
-    for core in cores[:-1]:
-        rows = tt.absorb(rows, core).reshape(-1, core.shape[2])
-    size = max(1, WORKSPACE // last[0].size)
-    blocks = (tt.absorb(rows[start : start + size], last) for start in range(0, len(rows), size))
-    return np.hstack([[block[:, :, 0].ravel(), np.linalg.norm(block[:, :, 1:], axis=2).ravel()] for block in blocks])
+    cores[-1] = cores[-1] @ right
+    pending, parts = [(np.ones((1, 1)), 0)], []
+    while pending:  # Depth first, so that the grid times the rank is never held at once.
+        rows, index = pending.pop()
+        if index == len(cores):
+            parts.append([rows[:, 0].copy(), np.linalg.norm(rows[:, 1:], axis=1)])
+            continue
+        size = max(1, WORKSPACE // cores[index][0].size)
+        if len(rows) > size:
+            pending.append((rows[size:], index))
+        pending.append((tt.absorb(rows[:size], cores[index]).reshape(-1, cores[index].shape[2]), index + 1))
+    return np.hstack(parts)
