@@ -80,7 +80,7 @@ def draw_collage(problem: str, height: float, canvas: Canvas) -> None:
     figure, rows = canvas.panels(3, 3, f"{PROBLEMS[problem][0]} on x3 = {height}, for three random ξ")
     for number, column in enumerate(rows.T, start=1):
         fixed = {2: height} | {index: rng.uniform(-1, 1) for index in range(3, len(surrogate.axes))}
-        view = take_slice(surrogate, 0, exact and exact[0], fixed)
+        view = take_slice(surrogate, 0, exact[0] if exact else None, fixed)
         assert view.exact is not None
         limits = (view.exact.min(), view.exact.max())
         colour_map(column[0], view.grid, view.values, f"prediction, ξ no. {number}", limits=limits)
