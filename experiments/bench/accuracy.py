@@ -22,9 +22,18 @@ ADAM_STEPS = 2000
 def seeds() -> Rows:
     yield TARGET_HEADER
     for problem, norm in NORMS.items():
-        errors = [ttgn.solve(problem=problem, rank=2, seed=seed).summary[norm] for seed in range(10)]
+        runs = [ttgn.solve(problem=problem, rank=2, seed=seed).summary for seed in range(10)]
+        errors = [run[norm] for run in runs]
         measured = f"worst {max(errors):.1e}, median {np.median(errors):.1e}"
-        yield target(f"{problem}, {norm}, seeds 0-9", measured, "worst ≤ 1e-8", max(errors) <= 1e-8)
+        holds = max(errors) <= 1e-9 and all(run["status"] == "converged" for run in runs)
+        yield target(f"{problem}, {norm}, seeds 0-9", measured, "worst ≤ 1e-9, all converged", holds)
+        # The estimate is over the deviation of u, and so up to a few times the L² error, which is over its norm.
+        ratios = [(run["error_estimate"] or np.nan) / run["error_l2"] for run in runs]
+        measured, holds = (
+            f"least {np.min(ratios):.1f}, median {np.median(ratios):.1f}",
+            np.min(ratios) >= 0.2 and np.median(ratios) <= 10,
+        )
+        yield target(f"{problem}, estimate over L² error", measured, "least ≥ 0.2, median ≤ 10", bool(holds))
 
 
 def ablation() -> Rows:
@@ -52,7 +61,7 @@ def hidden_layers() -> Rows:
         "defaults: a frozen layer that widens": [],
     }
     for name, keys in variants.items():
-        run = ttgn.solve(ROOT / "examples" / "thin_layer.yaml", *keys).summary
+        run = ttgn.solve(ROOT / "examples" / "thin_layer.yaml", *keys, form="strong", tol=1e-9).summary
         yield [name, f"{run['error_l2']:.1e}", f"{run['parameters']:,}", f"{run['seconds_train']:.1f}"]
 
 

@@ -21,10 +21,10 @@ GALERKIN_SIZE = 20
 
 
 def published() -> Rows:
-    yield ["problem", "ttgn: L² error, whole process with a cold cache", "peer"]
+    yield ["problem", "ttgn: L² error, whole command", "form", "peer"]
     for name, result in PUBLISHED.items():
         run = run_process(f"problem_file='{ROOT / 'examples' / name}.yaml'")
-        yield [name, f"{run.summary['error_l2']:.1e} in {run.seconds:.0f} s", result]
+        yield [name, f"{run.summary['error_l2']:.1e} in {run.seconds:.1f} s", run.summary["choices"]["form"], result]
 
 
 def amen() -> Rows:

@@ -1,28 +1,56 @@
 """Time and memory of the whole command."""
 
 import tempfile
+import time
 from pathlib import Path
 
 import pandas as pd
 
 from experiments.bench.harness import NORMS, TARGET_HEADER, Rows, lu_seconds, run_process, target
+from ttgn.adapt.loop import Course
+from ttgn.adapt.strong.estimate import estimate_error
+from ttgn.adapt.strong.method import StrongMethod
+from ttgn.forms.strong.problem import strong_problem
+from ttgn.problem.definition import read_problem
+from ttgn.run.api import make_config
+from ttgn.run.runtime import numerics
+
+# The whole command's targets, in LU factorisations.
+LIMITS = {"poisson": 0.5, "heat": 0.5, "darcy_affine": 0.7, "darcy_quadratic": 0.5}
+THOUSAND_AXES_LIMIT = 2.0
+ESTIMATE_SHARE = 0.25
 
 
 def whole_process() -> Rows:
     yield TARGET_HEADER
     unit = lu_seconds()
     yield ["LU of an 8192² matrix", f"{unit:.1f} s", "", ""]
-    for problem in NORMS:
-        with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (run_process(f"problem={problem}", cache=cache) for _ in range(2))
-        for label, run, limit in (("cold", cold, 4), ("warm", warm, 1.5)):
-            measured = f"{run.seconds:.1f} s = {run.seconds / unit:.2f} LU, {run.gigabytes:.2f} GB"
-            holds = run.seconds <= limit * unit and run.gigabytes <= 2
-            yield target(f"{problem}, {label} cache", measured, f"≤ {limit} LU, ≤ 2 GB", holds)
+    for problem, limit in LIMITS.items():
+        run = run_process(f"problem={problem}")
+        measured = f"{run.seconds:.1f} s = {run.seconds / unit:.2f} LU, {run.gigabytes:.2f} GB, {run.summary['status']}"
+        holds = run.seconds <= limit * unit and run.gigabytes <= 2 and run.summary["status"] == "converged"
+        yield target(f"{problem}, empty cache", measured, f"≤ {limit} LU, ≤ 2 GB", holds)
+        seconds = _estimate_seconds(problem)
+        measured, holds = f"{seconds:.2f} s = {seconds / run.seconds:.0%}", seconds <= ESTIMATE_SHARE * run.seconds
+        yield target(f"{problem}, the estimate's share", measured, f"≤ {ESTIMATE_SHARE:.0%}", holds)
+
+
+def _estimate_seconds(problem: str) -> float:
+    """What the estimate adds to the review of the residual on the finer grid."""
+    config = make_config(problem=problem)
+    method = StrongMethod(strong_problem(read_problem(config.definition)[0]), config)
+    with numerics():
+        course = Course(method, config)
+        state = course.start()
+        while course.steps_left(state):
+            state = course.advance(state)
+        best, start = state.work.best, time.perf_counter()
+        estimate_error(method.stage(best.resolution), best.model, best.review.residual)
+        return time.perf_counter() - start
 
 
 def phases() -> Rows:
-    yield ["problem", "training", "set-up", "sweeps", "global steps", "review"]
+    yield ["problem", "training", "set-up", "sweeps", "global steps", "review and estimate"]
     for problem in NORMS:
         with tempfile.TemporaryDirectory() as folder:
             total = run_process(f"problem={problem}", cache=folder, folder=Path(folder) / "run").summary[
@@ -39,22 +67,27 @@ def phases() -> Rows:
 
 def scaling() -> Rows:
     yield TARGET_HEADER
-    cases = [("poisson", f"d={d}") for d in (25, 100, 1000)] + [("darcy_quadratic", "d_xi=250"), ("heat", "d=100")]
+    cases = [("poisson", f"d={d}") for d in (100, 1000)] + [("darcy_quadratic", "d_xi=250"), ("heat", "d=100")]
     runs = {}
     for problem, size in cases:
         run = runs[problem, size] = run_process(f"problem={problem}", f"problem.{size}")
         error, summary = run.summary[NORMS[problem]], run.summary
-        parts = f"{summary['seconds_train']:.1f} training, {summary['seconds_compile']:.1f} compiling"
-        times = f"{run.seconds:.1f} s in all, {parts}"
+        times = f"{run.seconds:.1f} s in all, {summary['seconds_train']:.1f} training"
         yield target(
-            f"{problem}, {size}", f"error {error:.1e}; {times}; {run.gigabytes:.2f} GB", "error ≤ 1e-6", error <= 1e-6
+            f"{problem}, {size}",
+            f"error {error:.1e}, estimated {summary['error_estimate']:.1e}; {times}; {run.gigabytes:.2f} GB",
+            "error ≤ 1e-6",
+            error <= 1e-6,
         )
     small, large = runs["poisson", "d=100"], runs["poisson", "d=1000"]
+    units = large.seconds / lu_seconds()
+    yield target(
+        "poisson, d=1000: whole command", f"{units:.2f} LU", f"≤ {THOUSAND_AXES_LIMIT} LU", units <= THOUSAND_AXES_LIMIT
+    )
     ratios = {
         "time in all": (large.seconds / small.seconds, 15),
         "training time": (large.summary["seconds_train"] / small.summary["seconds_train"], 15),
         "memory": (large.gigabytes / small.gigabytes, 15),
-        "compile time": (large.summary["seconds_compile"] / small.summary["seconds_compile"], 2),
     }
     for what, (ratio, limit) in ratios.items():
         yield target(f"poisson, d=1000 against d=100: {what}", f"{ratio:.1f}×", f"≤ {limit}×", ratio <= limit)

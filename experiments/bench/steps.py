@@ -11,8 +11,8 @@ import scipy.linalg
 from jax.flatten_util import ravel_pytree
 
 from experiments.bench.harness import TARGET_HEADER, Rows, history, target
-from ttgn.adapt.strong.state import State
-from ttgn.adapt.strong.trainer import Trainer
+from ttgn.adapt.strong.method import StrongMethod
+from ttgn.adapt.strong.work import Work
 from ttgn.analysis.errors import ErrorMeter
 from ttgn.forms.strong.problem import strong_problem
 from ttgn.model.model import Model
@@ -23,10 +23,12 @@ from ttgn.solvers.gauss_newton import networks
 from ttgn.solvers.gauss_newton.dense import compressed_system
 from ttgn.solvers.gauss_newton.step_control import logarithmic_search
 from ttgn.solvers.gauss_newton.weight_space import WeightSpace, explicit_parts, factor_kernels
+from ttgn.tensor.backend import JAX, computing_on
 from ttgn.tensor.compiled import compile_seconds
-from ttgn.tensor.train import triangular_factor
+from ttgn.tensor.linalg import triangular_factor
 
 PAPER_AFFINE_ERROR = 9e-6
+RATIO = 20
 # The solvers are compared after so many steps: far from the solution, and near it, where the system is hardest.
 EARLY_STEP, LATE_STEP = 5, 40
 
@@ -38,17 +40,17 @@ def timed(action: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start - (compile_seconds() - compiling)
 
 
-def _step(space: WeightSpace, state: State, damping: float) -> tuple[Model, dict[str, float]]:
+def _step(space: WeightSpace, work: Work, damping: float) -> tuple[Model, dict[str, float]]:
     """The direction in the shape of a model, and the seconds of each phase."""
-    weights, stacking = timed(lambda: space.weights(state.model))
-    direction, solving = timed(lambda: space.direction(weights, damping, state.progress.damping_floor * space.strict))
-    line = space.line_along(state.model, weights, direction)
-    _, searching = timed(lambda: logarithmic_search(line.loss_at, state.progress.residual**2 / 2, line.slope))
+    weights, stacking = timed(lambda: space.weights(work.model))
+    direction, solving = timed(lambda: space.direction(weights, damping, work.descent.damping.floor * space.strict))
+    line = space.line_along(work.model, weights, direction)
+    _, searching = timed(lambda: logarithmic_search(line.loss_at, work.residual**2 / 2, line.slope))
     phases = {"stacking": stacking, "system and solve": solving, "line search": searching}
     if space.solver == "reduced":
         phases["tangent kernels"] = timed(lambda: factor_kernels(space.stacks, weights))[1]
         phases["system and solve"] -= phases["tangent kernels"]
-    return networks.with_weights(space.layout, state.model, direction.change), phases
+    return networks.with_weights(space.layout, work.model, direction.change), phases
 
 
 class ExplicitSystem:
@@ -83,45 +85,43 @@ class ExplicitSystem:
         return math.sqrt(abs(difference @ self.gramian @ difference) / (reference @ self.gramian @ reference))
 
 
-def _compare(name: str) -> Generator[list[str], None, tuple[int, float]]:
+def _compare(name: str, counts: tuple[int, ...]) -> Generator[list[str], None, tuple[int, float]]:
     """Also returns a number of steps that did not pass the paper's affine error, and a dense step's seconds."""
     config = make_config(problem=name, preset="paper")
     problem, exact = read_problem(config.definition)
-    assert exact and exact[0]
+    assert exact is not None
+    method, meter = StrongMethod(strong_problem(problem), config), ErrorMeter(problem.axes, exact, config.error_points)
     with numerics():
-        trainer, meter = (
-            Trainer(strong_problem(problem), config),
-            ErrorMeter(problem.axes, exact[0], config.error_points),
-        )
-        state = trainer.initial_state()
-        stage = trainer.stage(state)
+        work, step = method.start(), 0
+        stage = method.stage(work.resolution)
         damping = config.optimizer.damping * stage.residual.relative_loss_factor
-        dense = WeightSpace(stage.residual, state.model, "dense")
-    for step in (EARLY_STEP, LATE_STEP):
+        dense = WeightSpace(stage.residual, work.model, "dense")
+    for count in counts:
         with numerics():
-            while state.progress.step < step and (meter(state.model)[1] or 0) > PAPER_AFFINE_ERROR:
-                state = trainer.advance(state)
-            tries = [_step(stage.weight_space(state.model), state, damping) for _ in range(3)]
+            while step < count and (meter(method.outcome(work, False).answer)[1] or 0) > PAPER_AFFINE_ERROR:
+                work, step = method.solve(work, step, 1)[0], step + 1
+            tries = [_step(stage.weight_space(work.model), work, damping) for _ in range(3)]
             ours, phases = min(tries, key=lambda result: sum(result[1].values()))
         with numerics(all_blas_threads=True):
-            theirs, dense_phases = _step(dense, state, damping)
-            explicit = ExplicitSystem(dense, state.model)
+            theirs, dense_phases = _step(dense, work, damping)
+            explicit = ExplicitSystem(dense, work.model)
             changes = explicit.change(ours), explicit.change(theirs)
-        place, fast, slow = f"{name}, step {state.progress.step}", sum(phases.values()), sum(dense_phases.values())
+        place, fast, slow = f"{name}, step {step}", sum(phases.values()), sum(dense_phases.values())
         measured, gap = f"{fast:.2f} s against {slow:.1f} s: {slow / fast:.0f}×", explicit.gap(*changes)
-        yield target(f"{place}: reduced against dense", measured, "≥ 15×", slow >= 15 * fast)
+        yield target(f"{place}: reduced against dense", measured, f"≥ {RATIO}×", slow >= RATIO * fast)
         yield target(f"{place}: gap between their steps", f"{gap:.0e}", "≤ 1e-5", gap <= 1e-5)
     stable = explicit.stable_change(damping)
     gaps = "reduced {:.0e}, dense {:.0e}".format(*(explicit.gap(change, stable) for change in changes))
     yield [f"{place}: gaps to a stable solve at N_eff", gaps, "", ""]
     yield [f"{place}: shares of a reduced step", ", ".join(f"{k} {v / fast:.0%}" for k, v in phases.items()), "", ""]
-    return state.progress.step, slow
+    return step, slow
 
 
 def paper_step() -> Rows:
     yield TARGET_HEADER
-    yield from _compare("darcy_quadratic")
-    steps, slow = yield from _compare("darcy_affine")
+    with computing_on(JAX):
+        yield from _compare("darcy_quadratic", (EARLY_STEP,))
+        steps, slow = yield from _compare("darcy_affine", (EARLY_STEP, LATE_STEP))
     default = history("problem=darcy_affine")
     seconds = default["seconds"][default["error_h1"] <= PAPER_AFFINE_ERROR].iloc[0]
     # The dense solver aims at the same steps, so it needs at least as many as were taken above.

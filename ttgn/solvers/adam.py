@@ -9,12 +9,16 @@ from jaxtyping import Array
 from ttgn.model.model import Model
 from ttgn.settings import OptimizerSettings
 from ttgn.solvers.gauss_newton import networks, system
-from ttgn.solvers.gauss_newton.layout import Block
+from ttgn.solvers.gauss_newton.layout import Block, data_layers, model_layers
 from ttgn.solvers.gauss_newton.networks import Networks, Weights
 from ttgn.solvers.gauss_newton.weight_space import WeightSpace
 from ttgn.tensor.compiled import compiled
 
 EPSILON = 1e-8
+
+
+def loss_less_constant(weights: list[Weights], blocks: Sequence[Block], stacks: Sequence[Networks]) -> Array:
+    return system.expanded_loss(model_layers(blocks, networks.outputs(stacks, weights)), data_layers(blocks))
 
 
 @compiled
@@ -39,7 +43,7 @@ def adam_chunk(
         state = jax.tree.unflatten(jax.tree.structure(state), moments)
 
     def step(_: int, carry: tuple) -> tuple:
-        gradient = jax.grad(lambda w: system.expanded_loss(blocks, networks.outputs(stacks, w)))(carry[0])
+        gradient = jax.grad(loss_less_constant)(carry[0], blocks, stacks)
         updates, state = optimizer.update(gradient, carry[1])
         return optax.apply_updates(carry[0], updates), state
 

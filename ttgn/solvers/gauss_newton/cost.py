@@ -178,17 +178,11 @@ def step_bytes(extents: Sequence[Extent], preconditioner: str) -> float:
     return 8.0 * (entries + 3 * max(_local_entries(e, e.operator) for e in extents)) + gradient_bytes(extents)
 
 
-def bridge_pays(interfaces: int, nodes: int, left: int, right: int) -> bool:
-    """Whether so many interfaces pass a core sooner by the matrix 𝒯, once that is built, than node by node."""
-    by_nodes = interfaces * nodes * left * right * (2 * (left + right) + TRANSPOSE_FLOPS)
-    return not interfaces or (left * right) ** 2 * (2 * (nodes + interfaces) + TRANSPOSE_FLOPS) < by_nodes
-
-
 def dense_bytes(extents: Sequence[Extent]) -> float:
     """The explicit C, and Υ, ΥK and its LU factors."""
     columns = [e.outputs * (e.network.count if e.network else e.size) for e in extents]
     columns = [count + (e.network.hidden_count if e.network else 0) for count, e in zip(columns, extents)]
     sensitivities = sum(e.effective_size * count for e, count in zip(extents, columns))
     widest = max(max(e.operated(e.operator)) for e in extents)
-    bridges = sum(e.effective_size for e in extents) * widest**2
-    return 8.0 * (sensitivities + 3 * sum(e.effective_size for e in extents) ** 2 + 2 * bridges)
+    open_rows = sum(e.effective_size for e in extents) * widest**2
+    return 8.0 * (sensitivities + 3 * sum(e.effective_size for e in extents) ** 2 + 3 * open_rows)

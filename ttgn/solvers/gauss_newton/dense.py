@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.solvers.gauss_newton import cost, system
+from ttgn.solvers.gauss_newton import system
 from ttgn.solvers.gauss_newton.layout import Block
 from ttgn.solvers.gauss_newton.patterns import Outputs
 from ttgn.solvers.gauss_newton.quasiseparable import FLOOR_OFFSET
@@ -23,6 +23,10 @@ from ttgn.tensor.linalg import lu_solve
 from ttgn.tensor.trees import tree_map
 
 Matrix = Float[Array, "rows columns"]
+Matrices = Float[Array, "node left right"]
+
+# Modes enter by their squares, so weaker ones than this are far below roundoff.
+NEGLIGIBLE_MODE = 1e-12
 
 
 @compiled
@@ -44,24 +48,26 @@ def _local_parts(site: Site, gradient: Outputs, to_rows: Matrix) -> tuple[Matrix
 
 
 @compiled
-def _extend(open_rows: Matrix, outgoing: Matrix, incoming: Matrix, layer: Layer) -> tuple[Matrix, Matrix]:
-    """Close the bridges from all earlier axes on this one, and carry them past it."""
-    return open_rows @ incoming.T, namespace(outgoing).concatenate([_carried(open_rows, layer), outgoing])
-
-
-def _carried(open_rows: Matrix, layer: Layer) -> Matrix:
-    """Each row, as an interface L, becomes Σ_i B(i)ᵀ L B(i): by the matrix 𝒯_s only where that takes fewer operations."""
-    core = operated(layer)
-    left, nodes, right = core.shape
-    if cost.bridge_pays(len(open_rows), nodes, left, right):
-        return open_rows @ system.bridge(layer)
+def _extend(open_rows: Matrix, outgoing: Matrix, incoming: Matrix, matrices: Matrices) -> tuple[Matrix, Matrix]:
+    """Close the rows of all earlier axes on this one, and carry each past it as L ↦ Σ_i B(i)ᵀ L B(i)."""
+    xp, (_, left, right) = namespace(outgoing), matrices.shape
+    if not len(open_rows):
+        return open_rows @ incoming.T, outgoing
     interfaces = open_rows.reshape(-1, left, left)
 
     def add_node(total: Array, matrix: Matrix) -> tuple[Array, None]:
         return total + einsum("raA,AB,ab->rbB", interfaces, matrix, matrix), None
 
-    total, _ = scan(add_node, namespace(core).zeros((len(open_rows), right, right)), core.swapaxes(0, 1))
-    return total.reshape(len(open_rows), -1)
+    carried, _ = scan(add_node, xp.zeros((len(open_rows), right, right)), matrices)
+    return open_rows @ incoming.T, xp.concatenate([carried.reshape(len(open_rows), -1), outgoing])
+
+
+def _fewest_matrices(layer: Layer) -> Matrices:
+    """In place of the B(i), as few as carry an interface alike. Along a parameter they span only a few dimensions."""
+    matrices = np.asarray(operated(layer)).swapaxes(0, 1)
+    _, singular, modes = np.linalg.svd(matrices.reshape(len(matrices), -1), full_matrices=False)
+    count = max(1, int((singular > NEGLIGIBLE_MODE * singular[0]).sum()))
+    return (singular[:count, None] * modes[:count]).reshape(count, *matrices.shape[1:])
 
 
 @compiled
@@ -79,7 +85,7 @@ def compressed_system(
     open_rows, above, diagonals, residuals = np.zeros((0, 1)), [], [], []
     for site, gradient, matrix in zip(*_sites_and_gradient(blocks, outputs), to_rows):
         diagonal, outgoing, incoming, residual = _local_parts(site, gradient, matrix)
-        block, open_rows = _extend(open_rows, outgoing, incoming, site.layer)
+        block, open_rows = _extend(open_rows, outgoing, incoming, _fewest_matrices(site.layer))
         above.append(block)
         diagonals.append(diagonal)
         residuals.append(residual)

@@ -39,10 +39,9 @@ def exact_loss(blocks: Sequence[Block], outputs: Sequence[Outputs]) -> Scalar:
     return distance(model_layers(blocks, outputs), data_layers(blocks)) ** 2 / 2
 
 
-def expanded_loss(blocks: Sequence[Block], outputs: Sequence[Outputs]) -> Scalar:
+def expanded_loss(layers: Sequence[Layer], data: Sequence[Layer]) -> Scalar:
     """½‖B‖² - ⟨B, D⟩: the loss less ½‖D‖². Cheaper and differentiable, but accurate to 1e-15 only."""
-    layers = model_layers(blocks, outputs)
-    return tc.inner(layers, layers) / 2 - tc.inner(layers, data_layers(blocks))
+    return tc.inner(layers, layers) / 2 - tc.inner(layers, data)
 
 
 def sites(blocks: Sequence[Block], outputs: Sequence[Outputs]) -> list[Site]:

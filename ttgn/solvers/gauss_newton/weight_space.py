@@ -13,7 +13,8 @@ from ttgn.forms.strong.residual import Residual
 from ttgn.model.model import Model
 from ttgn.solvers.gauss_newton import cost, networks, system
 from ttgn.solvers.gauss_newton.dense import dense_direction
-from ttgn.solvers.gauss_newton.layout import Block, Layout, measure_extents, step_layout
+from ttgn.solvers.gauss_newton.few_rows import Modes, compressed, modes_of
+from ttgn.solvers.gauss_newton.layout import Block, Layout, data_layers, measure_extents, model_layers, step_layout
 from ttgn.solvers.gauss_newton.networks import KernelFactor, Networks, Weights
 from ttgn.solvers.gauss_newton.norms import residual_norm
 from ttgn.solvers.gauss_newton.patterns import Dyads
@@ -23,6 +24,7 @@ from ttgn.tensor.backend import JAX, NUMPY
 from ttgn.tensor.compiled import compiled
 from ttgn.tensor.contraction import Scalar
 from ttgn.tensor.linalg import triangular_factor
+from ttgn.tensor.marginals import distance
 from ttgn.tensor.stacks import map_stacks
 
 # Fixed, so that extending a run does not change its layout and with it its rounding errors.
@@ -67,11 +69,16 @@ def moved(weights: Sequence[Weights], change: Sequence[Weights], length: Scalar)
 
 @compiled
 def weight_loss(
-    blocks: Sequence[Block], stacks: Sequence[Networks], weights: Sequence[Weights], *, exact: bool
+    blocks: Sequence[Block],
+    stacks: Sequence[Networks],
+    weights: Sequence[Weights],
+    modes: Sequence[tuple[Modes, Modes] | None],
+    *,
+    exact: bool,
 ) -> Scalar:
     """For a linear problem, whose data has norm one."""
-    outputs = networks.outputs(stacks, weights)
-    return system.exact_loss(blocks, outputs) if exact else system.expanded_loss(blocks, outputs) + 0.5
+    layers, data = compressed(model_layers(blocks, networks.outputs(stacks, weights)), data_layers(blocks), modes)
+    return distance(layers, data) ** 2 / 2 if exact else system.expanded_loss(layers, data) + 0.5
 
 
 @compiled
@@ -137,6 +144,7 @@ class WeightSpace:
                 shape, measure_extents(residual, term, shape, sizes, JAX, None, features), stacks, JAX
             )
         self.blocks = self._plain_blocks = self.layout.blocks(residual, term, model.log_scale, stand_in)
+        self.modes = self.layout.put([modes_of(block) if residual.problem.is_linear else None for block in self.blocks])
         self.stacks = networks.stack_networks(self.layout, model, residual.grid)
 
     def weights(self, model: Model) -> list[Weights]:
@@ -173,8 +181,12 @@ class WeightSpace:
         if not self.residual.problem.is_linear:
             jets = self.residual.jets(networks.with_weights(self.layout, model, weights))
             return residual_norm(self.residual, jets, self.norm_backend) ** 2 / 2
-        loss = 0.0 if exact else float(weight_loss(self.blocks, self.stacks, weights, exact=False))
-        return float(weight_loss(self.blocks, self.stacks, weights, exact=True)) if loss < VISIBLE_LOSS else loss
+        loss = 0.0 if exact else float(weight_loss(self.blocks, self.stacks, weights, self.modes, exact=False))
+        return (
+            float(weight_loss(self.blocks, self.stacks, weights, self.modes, exact=True))
+            if loss < VISIBLE_LOSS
+            else loss
+        )
 
     def direction(self, weights: Sequence[Weights], damping: float, floor: float) -> Direction:
         if self.solver == "dense":
