@@ -6,9 +6,11 @@ import math
 import numpy as np
 import pytest
 
+from ttgn.tensor import contraction as tc
 from ttgn.tensor import train as tt
 from ttgn.tensor.approximation import approximate
-from ttgn.tensor.marginals import expanded_log_norm, expanded_marginals, marginals
+from ttgn.tensor.linalg import RECURSIVE_QR_FROM
+from ttgn.tensor.marginals import distance, expanded_distance, expanded_marginals, marginals
 from ttgn.tensor.train import Train
 
 
@@ -55,7 +57,7 @@ def test_rounding_finds_the_ranks_of_the_unfoldings(case):
 def test_rounding_large_cores_keeps_the_tensor_and_orthonormal_cores():
     rng = np.random.default_rng(0)
     train = Train([rng.normal(size=shape) for shape in [(1, 14, 12), (12, 600, 11), (11, 14, 1)]])
-    assert train.cores[1].size >= tt.RECURSIVE_QR_FROM
+    assert train.cores[1].size >= RECURSIVE_QR_FROM
     result = tt.rounded(tt.add(train, train))
     assert result.ranks == train.ranks
     np.testing.assert_allclose(full(result), 2 * full(train), atol=1e-11)
@@ -82,12 +84,35 @@ def test_operator_application_and_marginals_match_the_full_residual(case):
     residual = paired.sum(axis=tuple(range(1, paired.ndim, 2))) - full(data)
     difference = tt.add(tt.apply(operator, jets, channels), data.times(-1))
     np.testing.assert_allclose(full(difference), residual, atol=1e-9)
-    assert expanded_log_norm(operator, jets, channels, data) == pytest.approx(math.log(np.linalg.norm(residual)))
-    for spread, log_norm in (marginals(difference), expanded_marginals(operator, jets, channels, data)):
-        assert log_norm == pytest.approx(math.log(np.linalg.norm(residual)))
-        for axis, marginal in enumerate(spread):
-            unfolded = np.moveaxis(residual, axis, 0).reshape(shape[axis], -1)
-            np.testing.assert_allclose(marginal, unfolded @ unfolded.T / np.sum(residual**2), atol=1e-11)
+
+    def by_node(train, counts):
+        return [
+            c.reshape(len(c), -1, k, c.shape[2]).transpose(1, 2, 0, 3)[None] for c, k in zip(train.balanced(), counts)
+        ]
+
+    layers = list(map(tc.Layer, by_node(operator, channels), by_node(jets, channels)))
+    trains = layers, list(map(tc.data_layer, by_node(data, [1] * len(shape))))
+    assert [distance(*trains), expanded_distance(*trains)] == pytest.approx([np.linalg.norm(residual)] * 2)
+    for norm, spread in (marginals(*trains), expanded_marginals(*trains)):
+        assert norm == pytest.approx(np.linalg.norm(residual))
+        for axis, (marginal,) in enumerate(spread):
+            unfolded = np.moveaxis(residual, axis, 0).reshape(shape[axis], -1) / norm
+            np.testing.assert_allclose(marginal / norm**2, unfolded @ unfolded.T, atol=1e-11)
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_applying_operator_and_jets_in_turn_equals_multiplying_by_their_product(channels):
+    rng = np.random.default_rng(0)
+    layer = tc.Layer(rng.normal(size=(3, channels, 7, 9)), rng.normal(size=(3, channels, 8, 6)))
+    interface, core = rng.normal(size=(7, 8, 7, 8)), np.einsum("ilpq,ilab->paiqb", *layer)
+    expected = np.einsum("paiqb,paPA,PAiQB->qbQB", core, interface, core, optimize=True)
+    np.testing.assert_allclose(tc.transfer(interface, layer, layer), expected, atol=1e-10)
+
+
+def test_the_inner_product_equals_the_full_tensors(case):
+    _, _, first, second = case
+    sign, log_size = tt.log_inner(first, second)
+    assert sign * math.exp(log_size) == pytest.approx(np.vdot(full(first), full(second)))
 
 
 def test_the_norm_sees_a_tiny_difference_of_trains_that_underflow():

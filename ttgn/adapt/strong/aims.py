@@ -11,8 +11,8 @@ ERROR_MARGIN = 0.6
 BLIND_SHARE = 0.1
 # Steps on all weights have no plateau to end on, so look at the error this early: it can be far below the residual.
 FIRST_LOOK, LATEST_FIRST_LOOK = 10.0, 0.3
-# Approximated formulas get this share of the residual, and on the finer grid this share of that again.
-COEFFICIENT_SHARE, FINER_COEFFICIENTS = 1 / 20, 1 / 4
+# Approximated formulas get this share of the residual.
+COEFFICIENT_SHARE = 1 / 20
 
 
 def asked_residual(settings: Settings) -> float:

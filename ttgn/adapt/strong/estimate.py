@@ -91,7 +91,7 @@ def estimate_error(stage: Stage, model: Model, residual: float) -> Review:
         size += min(math.sqrt(likely * most) if is_cut else likely, most)
     else:
         size = max(size, bound)
-    size, deviation = max(size, EVALUATION_ROUNDOFF), _deviation(space, corrected, log_unit)
+    size, deviation = max(size, EVALUATION_ROUNDOFF, stage.finer.inexactness), _deviation(space, corrected, log_unit)
     is_constant = deviation <= min(CONSTANT_SHARE, CONSTANT_ERRORS * size)
     return Review(residual, size if is_constant else size / deviation, None)
 

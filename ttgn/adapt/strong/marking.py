@@ -66,7 +66,7 @@ def mark(stage: Stage, work: Work, estimate: Estimate) -> Plan | Stop:
         return reasons.NO_MORE_DIGITS
     if review.doubt is Doubt.SINGULAR and (review.residual <= old_aim or stage.problem.is_linear):
         return reasons.SINGULAR
-    if aim < work.residual <= old_aim and _has_gained(work) and not _coarse_coefficients(stage, work, aim):
+    if aim < work.residual <= old_aim and _has_gained(work) and not _coarse_coefficients(stage, aim):
         return same  # The steps ended only because they had reached their aim.
     shortfall = indicators.shortfall(stage, work, aim)
     if not settings.adapt or settings.optimizer.name == "adam":
@@ -84,10 +84,10 @@ def _has_gained(work: Work) -> bool:
     return latest < min(earlier, default=math.inf)
 
 
-def _coarse_coefficients(stage: Stage, work: Work, aim: float) -> bool:
-    """Whether approximated formulas use up over twice their share of the aim."""
-    fields = stage.residual.fields
-    return fields.approximation_error is not None and fields.tolerance > 2 * aims.coefficient_tol(aim, stage.settings)
+def _coarse_coefficients(stage: Stage, aim: float) -> bool:
+    """Whether approximated formulas, or rounded products of u, may use up over twice their share of the aim."""
+    allowed = 2 * aims.coefficient_tol(aim, stage.settings)
+    return min(stage.residual.inexactness, stage.residual.fields.tolerance) > allowed
 
 
 def _affordable_refinement(
@@ -132,7 +132,7 @@ def _refinement(stage: Stage, work: Work, same: Plan, shortfall: Shortfall, ambi
         grown = [f"{axis.name}: {a}" for axis, a, b in zip(problem.axes, new, before) if a > b]
         if grown and (what == "features" or shortfall.is_aliased):
             changes.append(f"more {what} ({', '.join(grown[:4])}{', ...' if len(grown) > 4 else ''})")
-    if _coarse_coefficients(stage, work, same.aim):
+    if _coarse_coefficients(stage, same.aim):
         resolution = replace(resolution, coefficient_tol=aims.coefficient_tol(same.aim, settings))
         changes.append(f"coefficients to {resolution.coefficient_tol:.0e}")
     return Plan(resolution, ranks, features, same.aim, ", ".join(changes)) if changes else None

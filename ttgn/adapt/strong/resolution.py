@@ -36,6 +36,9 @@ TRAINED_PARAMETER_NODES = 16
 RANDOM_SURPLUS = 8
 # The finer grid has a third more nodes, and at least so many more.
 FEWEST_EXTRA_NODES = 2
+# Its formulas are approximated to this share of what the training grid's have missed, so that the missing terms show;
+# but for the cost, to no less than this share of their tolerance.
+FINER_SHARE, FINEST_SHARE = 0.25, 0.01
 # The error is sought among this share of as many polynomials as the finer grid has nodes, but no more than twice the
 # model's functions and so many more.
 RICHER_SHARE, RICHER_EXTRA = 0.8, 16
@@ -45,18 +48,17 @@ def on_gauss(settings: Settings) -> Settings:
     return replace(settings, grid=replace(settings.grid, name="gauss"))
 
 
-def _coefficient_tol(resolution: Resolution, settings: Settings) -> float:
-    return resolution.coefficient_tol or aims.coefficient_tol(aims.asked_residual(settings), settings)
-
-
 def training_residual(problem: StrongProblem, resolution: Resolution, settings: Settings) -> Residual:
     grid = make_grid(problem, resolution.nodes, settings.seed if settings.grid.name == "random" else None)
-    return Residual(problem, grid, settings.scaling, _coefficient_tol(resolution, settings))
+    tolerance = resolution.coefficient_tol or aims.coefficient_tol(aims.asked_residual(settings), settings)
+    return Residual(problem, grid, settings.scaling, tolerance)
 
 
-def finer_residual(problem: StrongProblem, resolution: Resolution, settings: Settings) -> Residual:
+def finer_residual(training: Residual, resolution: Resolution, settings: Settings) -> Residual:
     """On Gauss nodes that resolve the features, however few the training grid has, and with closer coefficients."""
-    tolerance = max(aims.FINER_COEFFICIENTS * _coefficient_tol(resolution, settings), ROUNDOFF)
+    problem, fields = training.problem, training.fields
+    missed = min(fields.approximation_error or fields.tolerance, fields.tolerance)
+    tolerance = max(FINER_SHARE * missed, FINEST_SHARE * fields.tolerance, ROUNDOFF)
     return Residual(
         problem, make_grid(problem, _finer_nodes(problem, resolution, settings)), settings.scaling, tolerance
     )

@@ -36,7 +36,7 @@ class Stage:
 
     @functools.cached_property
     def finer(self) -> Residual:
-        return finer_residual(self.problem, self.resolution, self.settings)
+        return finer_residual(self.residual, self.resolution, self.settings)
 
     def aim(self, work: Work) -> float:
         return aim_of(work, self.settings)

@@ -77,6 +77,13 @@ class Residual:
         return 1.0 if self.scaled else math.exp(min(max(-2 * self.log_data_norm, -600), 600))
 
     @property
+    def inexactness(self) -> float:
+        """The relative size of what approximating and rounding may have dropped from operator and data."""
+        if self.fields.approximation_error is not None:
+            return max(self.fields.approximation_error, self.fields.tolerance)
+        return 0.0 if self.problem.is_linear else self._nonlinear_tolerance
+
+    @property
     def factors(self) -> dict[str, float]:
         """What the equation and each soft condition are multiplied by."""
         names = [f"{self.problem.place(c)}: {c.text}" for c in self.problem.soft_conditions]

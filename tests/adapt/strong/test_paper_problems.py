@@ -5,19 +5,18 @@ import numpy as np
 import pytest
 
 import ttgn
-from ttgn.adapt.strong.trainer import Trainer
-from ttgn.forms.strong.problem import strong_problem
-from ttgn.problem.definition import read_problem
-from ttgn.run.api import make_config
+from tests.adapt.strong.running import method_for
 from ttgn.solvers import adam
 from ttgn.solvers.gauss_newton import weight_space
+from ttgn.solvers.gauss_newton.layout import data_layers
 from ttgn.solvers.gauss_newton.step_control import LOGARITHMIC, logarithmic_search
+from ttgn.tensor.marginals import marginals
 
 
 def started(*overrides):
-    config = make_config(*overrides)
-    trainer = Trainer(strong_problem(read_problem(config.definition)[0]), config)
-    return trainer, trainer.initial_state()
+    method = method_for(*overrides)
+    work = method.start()
+    return method, method.stage(work.resolution), work
 
 
 @pytest.mark.parametrize("problem", ["poisson", "heat", "darcy_affine", "darcy_quadratic"])
@@ -69,29 +68,27 @@ def test_legendre_cores_reach_eleven_digits():
     [("heat", 552_872, 2720), ("darcy_affine", 945_772, 8192), ("darcy_quadratic", 945_772, 8192)],
 )
 def test_the_preset_has_the_papers_sizes(problem, weights, effective):
-    trainer, state = started(problem, "preset=paper")
-    assert state.model.parameter_count == weights
-    assert trainer.effective_size(state.model, state.progress.nodes) == effective
+    method, stage, work = started(problem, "preset=paper")
+    assert work.model.parameter_count == weights
+    assert method.outcome(work, False).effective_size == effective
 
 
 @pytest.mark.usefixtures("float64")
 def test_the_pruned_line_search_picks_the_best_of_all_31_lengths():
-    trainer, state = started("poisson", "problem.d=6", "problem.K=4", "preset=paper", "core.widths=[16,16]")
-    for _ in range(15):
-        stage = trainer.stage(state)
-        line = stage.weight_space(state.model).line(state.model, 1e-5 * stage.residual.relative_loss_factor, 0.0)
+    method, stage, work = started("poisson", "problem.d=6", "problem.K=4", "preset=paper", "core.widths=[16,16]")
+    for step in range(15):
+        line = stage.weight_space(work.model).line(work.model, 1e-5 * stage.residual.relative_loss_factor, 0.0)
         assert logarithmic_search(line.loss_at, line.loss_at(0.0), line.slope)[0] == min(LOGARITHMIC, key=line.loss_at)
-        state = trainer.advance(state)
+        work, _ = method.solve(work, step, 1)
 
 
 @pytest.mark.usefixtures("float64")
 def test_training_steps_lower_for_cuda():
     from ttgn.solvers.gauss_newton import head_space, sweeps
 
-    trainer, state = started("darcy_quadratic")
-    stage = trainer.stage(state)
-    free = weight_space.WeightSpace(stage.residual, state.model, "reduced", strict=True)
-    weights = free.weights(state.model)
+    method, stage, work = started("darcy_quadratic", "problem.d_xi=4", "backend=jax")
+    free = weight_space.WeightSpace(stage.residual, work.model, "reduced", strict=True)
+    weights = free.weights(work.model)
 
     def on_all_weights(blocks, stacks, weights):
         factors = weight_space.factor_kernels(stacks, weights)
@@ -103,19 +100,19 @@ def test_training_steps_lower_for_cuda():
         return adam.adam_chunk(blocks, stacks, stepped, [], 5, 1e-8, rates=(1e-3, 1e-5), decay_steps=10)
 
     def on_heads(blocks, functions, heads):
-        solved = sweeps.sweep(
-            list(map(sweeps.Core, blocks, functions, heads, heads)), 1e-2, direct=(False,) * len(blocks)
-        )
+        parts = zip(blocks, zip(data_layers(blocks)), functions, heads, heads)
+        cores = [sweeps.Core(block.operator, block.pattern, *rest) for block, *rest in parts]
+        solved = sweeps.sweep(cores, 1e-2, direct=(False,) * len(blocks))
         heads = [part.solution for part in solved]
         units = [part[:, :, :1] for part in heads]
         step = head_space.head_direction(blocks, functions, heads, units, 1e-4, 0.0, preconditioner="exact")
-        return step, head_space.head_loss(blocks, functions, heads)
+        return step, head_space.head_loss(blocks, functions, heads), marginals(*[data_layers(blocks)] * 2)
 
-    frozen = stage.head_space(state.model.cores, state.progress.feature_cut)
-    layout, blocks, functions, _ = frozen._stack(stage.residual.linearised(), state.model.shape, None, "sweep")
+    frozen = stage.head_space(work)
+    layout, blocks, functions, _ = frozen.stacked(stage.residual.linearised(), work.model.shape, None, "sweep")
     calls = {
         on_all_weights: (free.blocks, free.stacks, weights),
-        on_heads: (blocks, functions, layout.stack_heads(state.arrays)),
+        on_heads: (blocks, functions, layout.stack_heads(work.arrays)),
     }
     for function, arguments in calls.items():
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()

@@ -8,11 +8,13 @@ from jax.flatten_util import ravel_pytree
 from scipy.linalg import block_diag
 
 from tests import oracle
-from ttgn.adapt.strong.trainer import Trainer
-from ttgn.forms.strong.problem import strong_problem
-from ttgn.problem.definition import read_problem
-from ttgn.run.api import make_config
+from tests.adapt.strong.running import method_for
+from ttgn.model.basis import orthonormal_basis
+from ttgn.model.heads import Heads
+from ttgn.solvers.adam import loss_less_constant
 from ttgn.solvers.gauss_newton import cost, dense, networks, system
+from ttgn.solvers.gauss_newton.head_space import HeadSpace
+from ttgn.solvers.gauss_newton.norms import residual_marginals, residual_norm
 from ttgn.solvers.gauss_newton.weight_space import WeightSpace, explicit_parts
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -44,6 +46,9 @@ TINY = {
     ],
 }
 PAPER_CASES = [(name, arch, core) for name in list(TINY)[:4] for arch in ("tt", "cp") for core in ("mlp", "legendre")]
+OTHER_CASES = [("nonlinear", "tt", "mlp"), ("nonlinear", "cp", "legendre"), ("every_condition", "tt", "mlp")]
+# Steps on all weights compile for many seconds in each case, so the quick suite takes only these.
+QUICK_CASES = [("darcy_affine", "tt", "mlp"), ("heat", "cp", "mlp"), ("nonlinear", "tt", "mlp")]
 DAMPING = 1e-3
 
 
@@ -55,10 +60,9 @@ def set_up(name, arch, core, *overrides):
     """A random model, its training residual, and the oracle's residual and Jacobian on the same scale."""
     size = ["core.widths=[3,2]"] if core == "mlp" else ["core.size=5"]
     keys = ["rank=2", "grid=random", "grid.nodes=3", "scaling=false", "optimizer.weights=all", "optimizer.start=random"]
-    config = make_config(*TINY[name], f"arch={arch}", f"core={core}", *size, *keys, *overrides)
-    trainer = Trainer(strong_problem(read_problem(config.definition)[0]), config)
-    state = trainer.initial_state()
-    model, residual = state.model, trainer.stage(state).residual
+    method = method_for(*TINY[name], f"arch={arch}", f"core={core}", *size, *keys, *overrides)
+    work, config = method.start(), method.settings
+    model, residual = work.model, method.stage(work.resolution).residual
     vector, jacobian = oracle.residual_and_jacobian(
         name,
         [(core.hidden, core.head) for core in model.cores],
@@ -90,7 +94,7 @@ def assert_same_step(space, model, vector, jacobian, tolerance=1e-8):
 
 @pytest.mark.parametrize(
     ("name", "arch", "core"),
-    [*PAPER_CASES, ("nonlinear", "tt", "mlp"), ("nonlinear", "cp", "legendre"), ("every_condition", "tt", "mlp")],
+    [pytest.param(*case, marks=[] if case in QUICK_CASES else pytest.mark.slow) for case in PAPER_CASES + OTHER_CASES],
 )
 def test_loss_gradient_matrix_and_both_steps_equal_brute_force(name, arch, core):
     model, residual, vector, jacobian = set_up(name, arch, core)
@@ -134,5 +138,51 @@ def test_iterated_steps_equal_brute_force_across_padded_stacks(preconditioner, m
 def test_adam_differentiates_the_same_loss():
     model, residual, vector, jacobian = set_up("heat", "tt", "mlp")
     space = WeightSpace(residual, model, "adam")
-    loss = jax.jit(jax.grad(lambda w: system.expanded_loss(space.blocks, networks.outputs(space.stacks, w))))
+    loss = jax.jit(jax.grad(lambda w: loss_less_constant(w, space.blocks, space.stacks)))
     assert_close(flat(networks.with_weights(space.layout, model, loss(space.weights(model)))), jacobian.T @ vector)
+
+
+def test_the_loss_on_fewer_rows_is_the_same():
+    keys = ["problem.d=1", "problem.d_xi=7", "core.widths=[3]", "grid.nodes=40", "optimizer.start=random"]
+    method = method_for("darcy_affine", *keys, "optimizer.weights=all")
+    work = method.start()
+    stage = method.stage(work.resolution)
+    space = stage.weight_space(work.model)
+    assert any(space.modes)
+    for exact in (False, True):
+        assert_close(space.loss(work.model, space.weights(work.model), exact), stage.norm(work.model) ** 2 / 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "arch", "backends"),
+    [
+        ("darcy_affine", "tt", ["numpy", "jax"]),
+        ("heat", "cp", ["numpy", "jax"]),
+        ("nonlinear", "tt", ["numpy"]),
+        ("every_condition", "tt", ["numpy"]),
+    ],
+)
+def test_norms_sweeps_and_head_steps_equal_brute_force_on_each_backend(name, arch, backends):
+    model, residual, vector, jacobian = set_up(name, arch, "legendre", "core.size=3", "grid.nodes=4")
+    axes, count = residual.problem.axes, len(model.cores)
+    bases = [orthonormal_basis(core, axis.gauss(12), 1) for core, axis in zip(model.cores, axes)]
+    to_heads = [np.kron(basis.head(np.eye(3)), np.eye(model.shape.outputs(s))) for s, basis in enumerate(bases)]
+    parts = [np.linalg.solve(basis.head(np.eye(3)), core.head) for basis, core in zip(bases, model.cores)]
+    heads, columns = Heads(model.shape, parts, model.log_scale), jacobian @ block_diag(*to_heads)
+    damped = columns / np.concatenate([b.stiffness.repeat(model.shape.outputs(s)) for s, b in enumerate(bases)])
+    step = np.linalg.solve(damped.T @ damped + DAMPING * np.eye(damped.shape[1]), damped.T @ vector)
+    for backend in backends:
+        assert_close(residual_norm(residual, residual.jets(model), backend), np.linalg.norm(vector))
+        if name == "darcy_affine":  # Without conditions, the oracle's vector is the residual tensor.
+            for axis, marginal in enumerate(residual_marginals(residual, residual.jets(model), backend)):
+                unfolded = np.moveaxis(vector.reshape((4,) * count), axis, 0).reshape(4, -1)
+                assert_close(marginal, unfolded @ unfolded.T / (vector @ vector))
+        space = HeadSpace(residual, model.cores, bases, [3] * count, backend)
+        for solver in ("reduced", "dense") if backend == "numpy" else ("reduced",):
+            line = space.line(heads, solver, DAMPING, 0.0)
+            assert_close([line.slope, line.curvature], np.array([vector, damped @ step]) @ damped @ step, 1e-7)
+            assert_close(line.loss_at(0.0), vector @ vector / 2)
+        if residual.problem.is_linear:
+            swept, reported = space.sweep(heads, np.random.default_rng(0), 1e-2)
+            assert_close(reported, space.norm(swept), 1e-7)
+            assert reported < np.linalg.norm(vector)
