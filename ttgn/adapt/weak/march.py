@@ -35,6 +35,8 @@ from ttgn.solvers.galerkin.work import Meter
 PATIENCE = Patience(12, 0.2)
 # Beyond this many nodes, the eigenvectors of the time derivative are too ill-conditioned to precondition with.
 MOST_TIME_NODES = 14
+# After a march of more slabs than this, higher degrees in time are cheaper than shorter slabs.
+MANY_SLABS = 25
 # Pieces are split ahead of need from this share of the goal on, and merged if they then stay below the next.
 SPLIT_AHEAD, MERGE_BELOW = 0.4, 0.03
 # A slab this far from its goal in time tells nothing about the pieces that a shorter one needs.
@@ -100,7 +102,9 @@ class March:
         )
         if self.timeline.is_fixed and level.time_nodes == MOST_TIME_NODES:
             return Stop("the slabs are too long for the goal; raise slabs, or take slabs=auto")
-        return resolution.too_large(self.form.spatial, spaces) or self._level(goal, level.time_nodes + 1, spaces)
+        return resolution.too_large(self.form.spatial, spaces) or self._level(
+            goal, level.time_nodes + 1 + 2 * (len(level.slabs) > MANY_SLABS), spaces
+        )
 
     def step(self, level: MarchLevel, meter: Meter) -> tuple[MarchLevel, Result | Failure | None]:
         """One attempt at the next slab."""
@@ -141,7 +145,8 @@ class March:
         return max(round(4 - math.log10(goal) * (1.0, 1.0, 0.7, 0.3)[len(self.form.spatial)]), 5)
 
     def _level(self, goal: float, least_nodes: int, spaces: tuple[Space, ...]) -> MarchLevel:
-        nodes = min(max(round(2.5 - 0.75 * math.log10(goal)), least_nodes), MOST_TIME_NODES)
+        """Three time nodes for four digits, and more without space, where they cost nothing."""
+        nodes = min(max(round(2.5 + 3 * (not spaces) - 0.75 * math.log10(goal)), least_nodes), MOST_TIME_NODES)
         indices, nothing = SparseGrid.first(self._parameters).indices, np.zeros(self.form.count)
         return MarchLevel(goal, nodes, spaces, spaces, indices, self.timeline.first_pace(), nothing)
 
