@@ -5,7 +5,7 @@ from typing import Any
 
 from ttgn.errors import InputError
 
-# What arch.max_rank=auto means. The strong form's cost grows with the sixth power of the rank, and the weak form's with the third.
+# What arch.max_rank=auto means. A rank costs the weak form far less.
 MOST_RANK = {"strong": 64, "weak": 400}
 
 

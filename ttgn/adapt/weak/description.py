@@ -16,7 +16,7 @@ def sections(resolution: Resolution, solver: str, sizes: Mapping[str, Any], giga
     for index, knots in resolution.knots.items():
         if inner := [f"{position:.6g}" for position in form.axes[index].physical(np.array(knots.anchors[1:-1]))]:
             breaks.append(f"{form.axes[index].name} = {_listed(inner)}")
-    memory = f"about {BASE_GIGABYTES + gigabytes:.2g} GB at first; refinement stays within {resolution.settings.memory_gb:g} GB"
+    memory = f"about {BASE_GIGABYTES + gigabytes:.2g} GB at first, and at most {resolution.settings.memory_gb:g} GB"
     return {
         "form": [f"weak, solved by {solver}"],
         "breaks": breaks or ["none"],

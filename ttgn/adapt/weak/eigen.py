@@ -104,7 +104,6 @@ class Eigen:
         )
         models = [
             as_model(
-                self.form,
                 own,
                 compressed(part[..., mode], NO_PARAMETERS, 1e-4 * root * sizes[mode], self.resolution.pinned_ranks),
             )

@@ -84,7 +84,7 @@ class EigenTrains(Trains):
         level, missing = self.read(
             level, block, _left_orthonormal([first, *block.cores[1:]]), float(np.linalg.norm(first))
         )
-        models = [as_model(self.form, level.spaces, train) for train in trains]
+        models = [as_model(level.spaces, train) for train in trains]
         result = modes_as_result(
             self.form, models, modes.values, self.count, sum(core.size for core in modes.cores), missing
         )

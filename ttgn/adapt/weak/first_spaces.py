@@ -18,7 +18,8 @@ from ttgn.problem.pieces import breaks
 # Formulas are sampled on this many cells of an axis, so that a spike of a thousandth of its length is seen.
 CELLS, CELL_NODES = 256, 4
 # How many lines along an axis are tried. Among many axes a spike is missed anyway.
-LINES, LINES_IN_MANY_AXES = 48, 8
+LINES, LINES_IN_MANY_AXES, FEW_AXES = 48, 8, 4
+SAME_KNOT = 1e-12
 # A piece is halved until polynomials of this degree leave at most this share of a formula's variation.
 DEGREE, UNRESOLVED = 9, 0.05
 # Bumps are looked at by themselves, since a smooth summand would hide one that a line only grazes.
@@ -33,20 +34,22 @@ class Knots(NamedTuple):
 
 
 def first_knots(form: WeakForm) -> dict[int, Knots]:
-    """For the axes of space and time."""
-    found = breaks(form.formulas, form.axes)
-    seen: set[Expression] = set()
-    bumps = [n for f in form.formulas for n in ex.nodes(f, seen) if n.kind == "call" and n.value in BUMPS and n.axes]
-    formulas = list(dict.fromkeys(ex.split_constant(formula)[1] for formula in [*form.formulas, *bumps]))
+    """For every axis. A parameter's knots matter little, except that a narrow feature is not missed."""
+    found, seen = breaks(form.formulas, form.axes), set[Expression]()
+    calls = [node for formula in form.formulas for node in ex.nodes(formula, seen) if node.kind in ("call", "power")]
+    bumps = [node for node in calls if node.value in BUMPS]
     knots = {}
     for index, axis in enumerate(form.axes):
-        if axis.kind != "parameter":
-            places = [position for term in form.terms for along, position in term.place if along == index]
-            inner = np.sort(axis.reference(np.array([*found[index], *places, axis.upper])))
-            inner = inner[(np.diff(inner, prepend=-1.0) > 1e-12) & (inner < 1 - 1e-12)]
-            anchors = (-1.0, *inner.tolist(), 1.0)
-            own = [formula for formula in formulas if index in formula.axes]
-            knots[index] = Knots(anchors, tuple(sorted([*anchors, *_resolving(form, index, anchors, own)])))
+        places = [position for term in form.terms for along, position in term.place if along == index]
+        inner = np.sort(axis.reference(np.array([*found[index], *places, axis.upper])))
+        inner = inner[(np.diff(inner, prepend=-1.0) > SAME_KNOT) & (inner < 1 - SAME_KNOT)]
+        anchors = (-1.0, *inner.tolist(), 1.0)
+        if axis.kind == "parameter":
+            own = [node for node in calls if index in node.axes and len(node.axes) <= FEW_AXES]
+        else:
+            own = [ex.split_constant(formula)[1] for formula in [*form.formulas, *bumps] if index in formula.axes]
+        cuts = _resolving(form, index, anchors, list(dict.fromkeys(own)))
+        knots[index] = Knots(anchors, tuple(sorted([*anchors, *cuts])))
     return knots
 
 
@@ -87,7 +90,7 @@ def _variation(
     form: WeakForm, formula: Expression, index: int, nodes: np.ndarray, weights: np.ndarray
 ) -> Float[np.ndarray, "node line"]:
     """Weighted values on lines along an axis, less their means, and scaled so that the largest has unit norm."""
-    count = 1 if len(formula.axes) == 1 else LINES if len(formula.axes) <= 4 else LINES_IN_MANY_AXES
+    count = 1 if len(formula.axes) == 1 else LINES if len(formula.axes) <= FEW_AXES else LINES_IN_MANY_AXES
     rng = np.random.default_rng(index)
     points = {s: form.axes[s].physical((2 * rng.permutation(count) + 1) / count - 1) for s in sorted(formula.axes)}
     values = ex.evaluate(formula, points | {index: form.axes[index].physical(nodes)[:, None]})

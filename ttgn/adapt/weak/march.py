@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from ttgn.adapt.method import Stop
+from ttgn.adapt.weak.batches import solve_batch
 from ttgn.adapt.weak.pieces import Reading, merged, split
 from ttgn.adapt.weak.resolution import Resolution
 from ttgn.adapt.weak.sampled import (
     NEWTON_SHARE,
     Sampled,
+    Spread,
     cached_mesh,
     nodal_gigabytes,
     nodal_sizes,
-    parameters_at,
     sample_name,
     scales_of,
 )
@@ -28,7 +29,7 @@ from ttgn.forms.weak.samples import Indices, SparseGrid
 from ttgn.forms.weak.space import Space
 from ttgn.model.answer import Answer, Slab
 from ttgn.problem import expression as ex
-from ttgn.solvers.galerkin.newton import Diverged, Newton, Patience, Spread
+from ttgn.solvers.galerkin.newton import Diverged, Newton, Patience
 from ttgn.solvers.galerkin.work import Meter
 
 # A slab on which Newton's method needs more than this is better shortened.
@@ -83,7 +84,7 @@ class March:
         self.resolution, self.form, self.backend = resolution, resolution.form, backend
         assert self.form.clock
         self.clock, self.timeline = self.form.clock, Timeline(resolution)
-        self._parameters, self._mesh = [self.form.axes[axis] for axis in self.form.parameters], cached_mesh(self.form)
+        self._families, self._mesh = resolution.families, cached_mesh(self.form)
         # A pressure jumps to make each new mesh's start divergence-free, however short the slab.
         self._watched = [k for k in range(len(self.form.unknowns)) if k not in self.form.pressures] or [0]
         self._leeway = np.where(np.isin(range(self.form.count), self.form.pressures), PRESSURE_LEEWAY, 1.0)
@@ -112,7 +113,7 @@ class March:
         try:
             sampled, newton = self._solved(level, end, meter)
             level, scales = self._with_scales(level, sampled, newton.coupling)
-            if (retry := self._rejected(level, sampled, scales, end)) is None and self._parameters:
+            if (retry := self._rejected(level, sampled, scales, end)) is None and self._families:
                 starts_at = None if level.front else lambda points: self._first_starts(sampled.system.mesh, points)
                 sampled = sampled.refined(newton, scales, level.goal, starts_at)
                 retry = self._rejected(level, sampled, scales, end)
@@ -147,7 +148,7 @@ class March:
     def _level(self, goal: float, least_nodes: int, spaces: tuple[Space, ...]) -> MarchLevel:
         """Three time nodes for four digits, and more without space, where they cost nothing."""
         nodes = min(max(round(2.5 + 3 * (not spaces) - 0.75 * math.log10(goal)), least_nodes), MOST_TIME_NODES)
-        indices, nothing = SparseGrid.first(self._parameters).indices, np.zeros(self.form.count)
+        indices, nothing = SparseGrid.first(self._families).indices, np.zeros(self.form.count)
         return MarchLevel(goal, nodes, spaces, spaces, indices, self.timeline.first_pace(), nothing)
 
     def _first_starts(self, mesh: Mesh, parameters: np.ndarray) -> Coefficients:
@@ -155,15 +156,15 @@ class March:
         form = self.form
         guesses = {(index, 0): guess for index, guess in enumerate(form.guess) if guess}
         formulas = [
-            [(guesses | self.clock.starts).get((index, order), ex.ZERO) for index in range(form.count)]
+            [{**guesses, **self.clock.starts}.get((index, order), ex.ZERO) for index in range(form.count)]
             for order in range(max(form.time_order, 1))
         ]
         return np.concatenate([mesh.fitted(own, self.timeline.start, parameters) for own in formulas], axis=1)
 
     def _solved(self, level: MarchLevel, end: float, meter: Meter) -> tuple[Sampled, Newton]:
-        mesh, grid, front = self._mesh(level.spaces), SparseGrid(self._parameters, level.indices), level.front
+        mesh, grid, front = self._mesh(level.spaces), SparseGrid(self._families, level.indices), level.front
         system = NodalSystem(mesh, TimeRule.on(level.pace.time, end, level.time_nodes, self.form.time_order))
-        parameters = parameters_at(grid, grid.indices)
+        parameters = grid.parameters(grid.indices)
         starts = (
             mesh.transferred(self._mesh(front.spaces), front.starts) if front else self._first_starts(mesh, parameters)
         )
@@ -172,7 +173,7 @@ class March:
         newton = Newton(system, NEWTON_SHARE * level.goal, scales, PATIENCE, self.backend, meter)
         batch = Batch(parameters, starts)
         return Sampled(
-            system, grid, batch, newton.solve(batch, np.repeat(starts[:, :1], level.time_nodes, axis=1))
+            system, grid, batch, solve_batch(newton, batch, np.repeat(starts[:, :1], level.time_nodes, axis=1))
         ), newton
 
     def _with_scales(self, level: MarchLevel, sampled: Sampled, coupling: np.ndarray) -> tuple[MarchLevel, np.ndarray]:
@@ -244,7 +245,7 @@ class March:
         if stop := self.resolution.too_large(self.form.spatial, level.spaces):
             return level, Failure(f"at {name} = {time:.6g}, as at a shock, {stop.reason}", progress, is_final=True)
         if self.gigabytes(level) > self.resolution.settings.memory_gb:
-            reason = f"at {name} = {time:.6g} the next slab needs {self.gigabytes(level):.3g} GB; raise memory_gb or error_tol"
+            reason = f"at {name} = {time:.6g} a slab needs {self.gigabytes(level):.3g} GB; raise memory_gb"
             return level, Failure(reason, progress, is_final=True)
         if not is_stuck and not self.timeline.has_given_out(level.pace):
             return level, None

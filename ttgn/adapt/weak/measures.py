@@ -1,12 +1,13 @@
 """Means, deviations and distances of answers, whatever their cores and slabs, by contraction on common nodes."""
 
+import bisect
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ttgn.forms.weak.space import Rule, piecewise_rule, spline_table
+from ttgn.forms.weak.space import Rule, rule_under_law, spline_table
 from ttgn.model.answer import Answer, Slab
 from ttgn.model.legendre import Legendre
 from ttgn.model.model import Core
@@ -50,7 +51,7 @@ def _on_common_nodes(axes: Sequence[Axis], answers: Sequence[Answer], component:
     ends = [[(slab.span or (0, time.upper))[1] for slab in answer.slabs] if time else [1.0] for answer in answers]
     start = time.lower if time else 0.0
     for end in sorted(set().union(*ends)):
-        slabs = [answer.slabs[min(np.searchsorted(own, end), len(own) - 1)] for answer, own in zip(answers, ends)]
+        slabs = [answer.slabs[min(bisect.bisect_left(own, end), len(own) - 1)] for answer, own in zip(answers, ends)]
         models, roots, values = [slab.models[component] for slab in slabs], [], []
         for index, axis in enumerate(axes):
             cores = [model.cores[index] for model in models]
@@ -79,9 +80,10 @@ def _rule(axis: Axis, cores: Sequence[Core], windows: Sequence[np.ndarray]) -> R
         else:
             count = max(count, 3 * features.count // 2 + 8)
     inside = np.unique(np.clip(np.concatenate(knots), -1, 1))
-    return axis.gauss(count) if len(inside) == 2 else piecewise_rule(inside, np.full(len(inside) - 1, count))
+    return rule_under_law(axis, inside, count)
 
 
 def _outputs(core: Core, points: np.ndarray) -> np.ndarray:
-    is_plain = isinstance(core.features, Spline) and not core.frame.cutoff[1:].any()
-    return (spline_table(core.features, points) if is_plain else core.table(points)[:, 0]) @ core.head
+    if isinstance(core.features, Spline) and not core.frame.cutoff[1:].any():
+        return spline_table(core.features, points) @ core.head
+    return core.table(points)[:, 0] @ core.head

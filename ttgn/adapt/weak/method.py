@@ -10,6 +10,7 @@ from ttgn.adapt.weak import budget
 from ttgn.adapt.weak.comparison import compared
 from ttgn.adapt.weak.description import sections
 from ttgn.adapt.weak.ladder import LARGEST_STEP, NOISE, Ladder
+from ttgn.adapt.weak.sampled import TooRough
 from ttgn.adapt.weak.scheme import Failure, Result, Scheme
 from ttgn.errors import InputError
 from ttgn.model.answer import Answer
@@ -82,6 +83,8 @@ class WeakMethod:
         try:
             with computing_on(self.backend):
                 level, found = self.scheme.step(work.level, meter)
+        except TooRough as rough:
+            level, found = work.level, Failure(self.resolution.too_rough(*rough.args).reason, is_final=True)
         except OverBudget:
             level, found = work.level, Failure(budget.used_up(self.goal).reason, is_final=True)
         return replace(work, level=level, found=found, costs=(*work.costs[:-1], work.costs[-1] + meter.operations)), 1
@@ -147,7 +150,7 @@ class WeakMethod:
         if measured and work.found is not work.result:
             work = self.estimate(work)[0]
         result = work.found if isinstance(work.found, Result) else work.result
-        choices = {"form": "weak", "solver": self.scheme.solver, "backend": self.backend}
+        choices: dict[str, Any] = {"form": "weak", "solver": self.scheme.solver, "backend": self.backend}
         choices |= {"axes": [axis.name for axis in self.form.axes]} | (work.choices or self.scheme.sizes(work.level))
         if result is None:
             marched = self.scheme.marched(work.level)
@@ -187,7 +190,7 @@ class WeakMethod:
                 f"obeys '{self.form.constraints[0]}'; correct the data, or remove that condition"
             )
         is_noise = error is not None and estimate.residual <= NOISE * work.roundoff
-        if is_noise and (error <= FINEST_AIM or ladder.misses) or ladder.goal <= FINEST_AIM / 100:
+        if is_noise and ((error or 1.0) <= FINEST_AIM or ladder.misses) or ladder.goal <= FINEST_AIM / 100:
             return Stop("roundoff limits the error; raise error_tol or tol")
         is_resolved = result.missing < estimate.residual / 100
         if ladder.misses >= (

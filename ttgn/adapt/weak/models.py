@@ -6,25 +6,20 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.forms.weak.form import WeakForm
-from ttgn.forms.weak.samples import Indices, measure_of, orthonormal_series
+from ttgn.forms.weak.families import Family
+from ttgn.forms.weak.samples import Indices
 from ttgn.forms.weak.space import Space
-from ttgn.model.features import PLAIN
 from ttgn.model.heads import Heads
-from ttgn.model.legendre import Legendre
-from ttgn.model.model import Core, Model
+from ttgn.model.model import Model
 from ttgn.tensor import train as tt
 from ttgn.tensor.linalg import svd
 from ttgn.tensor.train import Train
 
 
-def as_model(form: WeakForm, spaces: Sequence[Space], train: Train) -> Model:
+def as_model(bases: Sequence[Space | Family], train: Train) -> Model:
     """From a train in the splines of space and time, and in the parameters' orthonormal polynomials."""
     heads = Heads.from_train(train)
-    cores = [space.core(head) for space, head in zip(spaces, heads.coefficients)]
-    for axis, head in zip(form.axes[len(spaces) :], heads.coefficients[len(spaces) :]):
-        series = orthonormal_series(measure_of(axis), len(head)) @ head
-        cores.append(Core(Legendre(len(head)), PLAIN, {}, series[::-1].copy()))
+    cores = [basis.core(head) for basis, head in zip(bases, heads.coefficients)]
     return Model(heads.shape, cores, train.log_scale if math.isfinite(train.log_scale) else 0.0)
 
 

@@ -83,7 +83,7 @@ def enriched(space: Space, reading: Reading, goal: float, worst: float, anchors:
 
 def split(space: Space, reading: Reading, goal: float, anchors: Collection[float]) -> Space:
     """At the same degree, with the pieces that miss the goal cut."""
-    marked = np.flatnonzero(reading.missing > goal)
+    marked = np.flatnonzero(reading.missing > goal).tolist()
     cuts = [cut for k in marked for cut in _cuts(space, k, _corner(space, reading, k, anchors), 1)]
     return with_knots(space, [*space.knots, *cuts])
 

@@ -10,6 +10,7 @@ import numpy as np
 from ttgn.adapt.method import Stop
 from ttgn.adapt.weak.first_spaces import Knots, first_knots, first_space
 from ttgn.adapt.weak.pieces import Reading, enriched
+from ttgn.forms.weak.families import Family
 from ttgn.forms.weak.feature_space import FeatureSpace
 from ttgn.forms.weak.form import WeakForm
 from ttgn.forms.weak.space import Space
@@ -36,6 +37,10 @@ class Resolution:
     @functools.cached_property
     def knots(self) -> dict[int, Knots]:
         return first_knots(self.form)
+
+    @functools.cached_property
+    def families(self) -> list[Family]:
+        return [Family(self.form.axes[axis], self.knots[axis].all) for axis in self.form.parameters]
 
     @property
     def pins(self) -> list[str]:
@@ -88,6 +93,9 @@ class Resolution:
                 what = "pieces" if is_spline else "features"
                 return Stop(f"{self.form.axes[axis].name} needs more than {limit} {what}; raise core.max_size")
         return None
+
+    def too_rough(self, parameter: int) -> Stop:
+        return Stop(f"u is too rough in {self.families[parameter].axis.name}; narrow its range, or raise error_tol")
 
     def _features(self, axis: int, size: int) -> FeatureSpace:
         core = self.settings.core

@@ -4,20 +4,22 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ttgn.adapt.weak.batches import solve_batch
 from ttgn.adapt.weak.models import as_model, compressed
 from ttgn.adapt.weak.pieces import Reading
 from ttgn.forms.weak.assembly import natural_sizes
 from ttgn.forms.weak.form import WeakForm
 from ttgn.forms.weak.mesh import Coefficients, Mesh, along
 from ttgn.forms.weak.nodal import Batch, NodalSystem
-from ttgn.forms.weak.samples import MAX_DEGREE, Indices, SparseGrid
+from ttgn.forms.weak.samples import Indices, SparseGrid
 from ttgn.forms.weak.space import Space, constant_in
 from ttgn.model.model import Model
-from ttgn.solvers.galerkin.newton import Newton, Sizes, Spread
+from ttgn.solvers.galerkin.newton import Newton, Sizes
 from ttgn.solvers.galerkin.separable import is_separable
 
 # Newton's tolerance, and the size of a singular value that is dropped, as shares of a level's goal.
@@ -30,16 +32,20 @@ CONSTANT = 1e-10
 FAINT = 1e-3
 
 
+class Spread(NamedTuple):
+    mean: Sizes
+    deviation: Sizes
+
+
+class TooRough(Exception):
+    """Its argument is the parameter whose family has too few functions."""
+
+
 def scales_of(spread: Spread, coupling: np.ndarray) -> Sizes:
     """What each unknown's errors are measured against while refining."""
     natural = natural_sizes(coupling, np.hypot(*spread))
     scales = np.maximum(spread.deviation, FAINT * natural_sizes(coupling, spread.deviation))
     return np.where(scales > CONSTANT * natural, scales, np.where(natural > 0, natural, 1.0))
-
-
-def parameters_at(grid: SparseGrid, indices: Indices) -> Float[np.ndarray, "parameter sample"]:
-    points = grid.reference_points(indices)
-    return np.reshape([axis.physical(row) for axis, row in zip(grid.axes, points)], points.shape)
 
 
 def interpolated(grid: SparseGrid, values: Coefficients, at: Indices) -> Coefficients:
@@ -98,7 +104,7 @@ class Sampled:
 
     def wanted_samples(self, scales: Sizes, goal: float) -> Indices:
         """Those to add, if the surpluses to be expected of all that could be added pass the goal."""
-        if not self.grid.axes:
+        if not self.grid.families:
             return self.grid.indices[:0]
         mesh, rule = self.system.mesh, self.system.rule
         squares = self._surpluses.reshape(len(self._surpluses), mesh.size, -1) ** 2 @ rule.weights
@@ -107,12 +113,10 @@ class Sampled:
             for own, scale in zip(mesh.ranges, scales[: len(mesh.form.unknowns)])
         ]
         candidates, expected = self.grid.frontier(np.max(sizes, axis=0))
-        expected[
-            (expected < max(NEWTON_NOISE * NEWTON_SHARE * goal, 1e-13)) | (candidates.max(axis=1) > MAX_DEGREE)
-        ] = 0
+        expected[expected < max(NEWTON_NOISE * NEWTON_SHARE * goal, 1e-13)] = 0
         order = np.argsort(expected)
         left_out = np.sqrt(np.cumsum(expected[order] ** 2))
-        return candidates[order[left_out > goal / 2] if left_out[-1] > goal else order[:0]]
+        return self.grid.lacking(candidates[k] for k in order[left_out > goal / 2] if left_out[-1] > goal)
 
     def refined(
         self, newton: Newton, scales: Sizes, goal: float, starts_at: Callable[[np.ndarray], Coefficients] | None = None
@@ -120,15 +124,18 @@ class Sampled:
         """On a grid that meets the goal. New samples start from the interpolant, unless their start is known."""
         solved = self
         while len(new := solved.wanted_samples(scales, goal)):
-            grid, parameters = solved.grid, parameters_at(solved.grid, new)
+            for family, most in zip(solved.grid.families, new.max(axis=0)):
+                if most >= family.most:
+                    raise TooRough(solved.grid.families.index(family))
+            grid, parameters = solved.grid, solved.grid.parameters(new)
             batch = Batch(
                 parameters, starts_at(parameters) if starts_at else interpolated(grid, solved.batch.starts, new)
             )
-            values = newton.solve(batch, interpolated(grid, solved.values, new))
+            values = solve_batch(newton, batch, interpolated(grid, solved.values, new))
             newton.meter.add(4 * values.size * len(grid.indices), 30 * solved.values.size, 3 * grid.indices.size)
             solved = Sampled(
                 self.system,
-                SparseGrid(grid.axes, np.vstack([grid.indices, new])),
+                SparseGrid(grid.families, np.vstack([grid.indices, new])),
                 Batch(*(np.concatenate(pair, axis=-1) for pair in zip(solved.batch, batch))),
                 np.concatenate([solved.values, values], axis=2),
             )
@@ -141,7 +148,7 @@ class Sampled:
             train = compressed(
                 series if time else series[..., 0, :], self.grid.indices, ROUNDING_SHARE * goal * scale, ranks
             )
-            models.append(as_model(form, [*own, *time], train))
+            models.append(as_model([*own, *time, *self.grid.families], train))
         return tuple(models)
 
     def imbalance(self, coupling: np.ndarray) -> float:

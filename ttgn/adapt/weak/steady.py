@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ttgn.adapt.method import Stop
+from ttgn.adapt.weak.batches import solve_batch
 from ttgn.adapt.weak.pieces import Reading
 from ttgn.adapt.weak.resolution import Resolution
 from ttgn.adapt.weak.sampled import (
@@ -16,7 +17,6 @@ from ttgn.adapt.weak.sampled import (
     cached_mesh,
     nodal_gigabytes,
     nodal_sizes,
-    parameters_at,
     sample_name,
     scales_of,
 )
@@ -64,21 +64,21 @@ class Steady:
 
     def __init__(self, resolution: Resolution, backend: str) -> None:
         self.resolution, self.form, self.backend = resolution, resolution.form, backend
-        self._parameters, self._mesh = [self.form.axes[axis] for axis in self.form.parameters], cached_mesh(self.form)
+        self._families, self._mesh = resolution.families, cached_mesh(self.form)
 
     def first(self, goal: float) -> SteadyLevel:
         spaces = tuple(map(self.resolution.first, self.form.spatial))
-        return SteadyLevel(goal, spaces, SparseGrid.first(self._parameters).indices)
+        return SteadyLevel(goal, spaces, SparseGrid.first(self._families).indices)
 
     def step(self, level: SteadyLevel, meter: Meter) -> tuple[SteadyLevel, Result | Failure]:
-        form, mesh, grid = self.form, self._mesh(level.spaces), SparseGrid(self._parameters, level.indices)
+        form, mesh, grid = self.form, self._mesh(level.spaces), SparseGrid(self._families, level.indices)
         system, old = NodalSystem(mesh, TimeRule.steady()), level.solved
-        batch = Batch(parameters_at(grid, grid.indices), np.zeros((mesh.size, 1, len(grid.indices))))
+        batch = Batch(grid.parameters(grid.indices), np.zeros((mesh.size, 1, len(grid.indices))))
         scales = old.scales if old else np.zeros(form.count)
         newton = Newton(system, NEWTON_SHARE * level.goal, scales, PATIENCE, self.backend, meter)
         try:
             guess = mesh.transferred(self._mesh(old.spaces), old.values) if old else self._first_guess(newton, batch)
-            sampled = Sampled(system, grid, batch, newton.solve(batch, guess))
+            sampled = Sampled(system, grid, batch, solve_batch(newton, batch, guess))
             sampled = sampled.refined(newton, scales_of(sampled.spread, newton.coupling), level.goal)
         except Diverged as failure:
             return level, Failure(self._explained(failure), failure.share)
@@ -120,7 +120,7 @@ class Steady:
         failures = []
         for formulas in self._starts():
             try:
-                return newton.solve(centre, mesh.fitted(formulas, 0.0, centre.parameters)) + batch.starts
+                return solve_batch(newton, centre, mesh.fitted(formulas, 0.0, centre.parameters)) + batch.starts
             except Diverged as failure:
                 failures.append(failure)
                 if failure.share:  # A branch that exists and ends. Another start would only find another branch.

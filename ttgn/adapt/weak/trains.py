@@ -9,19 +9,19 @@ import numpy as np
 
 from ttgn.adapt.method import Stop
 from ttgn.adapt.weak import measures
+from ttgn.adapt.weak.growth import grown_sizes, tail, wanted_ranks
 from ttgn.adapt.weak.models import as_model
-from ttgn.adapt.weak.pieces import NEGLIGIBLE, Reading
+from ttgn.adapt.weak.pieces import Reading
 from ttgn.adapt.weak.resolution import Resolution
 from ttgn.adapt.weak.sampled import CONSTANT
 from ttgn.adapt.weak.scheme import Failure, Result
 from ttgn.forms.weak.bases import Basis
 from ttgn.forms.weak.lifting import mapped
-from ttgn.forms.weak.samples import MAX_DEGREE
+from ttgn.forms.weak.samples import FIRST_FUNCTIONS
 from ttgn.forms.weak.space import Space, constant_in, overlap
 from ttgn.forms.weak.stand_in import StandIn
 from ttgn.forms.weak.train_system import TrainSystem, make_bases, train_system
 from ttgn.model.answer import Answer
-from ttgn.model.heads import feasible_ranks
 from ttgn.solvers.galerkin.diagonalisation import modes
 from ttgn.solvers.galerkin.sweeps import padded, sweep
 from ttgn.solvers.galerkin.work import Meter
@@ -29,15 +29,13 @@ from ttgn.tensor import train as tt
 from ttgn.tensor.linalg import triangular_factor
 from ttgn.tensor.train import Train
 
-FIRST_RANK, FIRST_PARAMETER_SIZE = 4, 3
-# A bond shows no need for what its neighbours have cut off, so it gets this much more than it shows, and never less.
-RANK_FACTOR, SPARE_RANKS = 1.3, 3
+FIRST_RANK = 4
 # A level's sweeps, and the rounds in which its bases may grow before those.
 MOST_SWEEPS, MOST_ROUNDS = 12, 5
 # Sweeps that after so many still change the train by its whole size are diverging.
 UNSETTLED = 5
-# A singular value counts from this share of the goal on, and a piece or a parameter grows from the next.
-RANK_SHARE, BASIS_SHARE = 1.0, 0.1
+# A piece or a parameter grows from this share of the goal on.
+BASIS_SHARE = 0.1
 BREAKDOWN = (
     "the sweeps break down, as near a resonance or with a strong drift; check the conditions, or try form=strong"
 )
@@ -72,18 +70,16 @@ class Trains:
     solver, phase = "Galerkin sweeps", "sweeps"
 
     def __init__(self, resolution: Resolution, backend: str) -> None:
-        self.resolution, self.form, self.settings, self.backend = (
-            resolution,
-            resolution.form,
-            resolution.settings,
-            backend,
-        )
+        self.resolution, self.form, self.settings = resolution, resolution.form, resolution.settings
+        self.backend, self.families = backend, resolution.families
         self._axes = range(len(self.form.axes) - len(self.form.parameters))
         most = self.settings.arch.most_rank("weak")
         self.caps = np.array(resolution.pinned_ranks or [1, *[most] * (len(self.form.axes) - 1), 1])
 
     def first(self, goal: float) -> TrainLevel:
-        sizes = (self.resolution.pinned_sizes or [FIRST_PARAMETER_SIZE] * len(self.form.axes))[len(self._axes) :]
+        pinned = (self.resolution.pinned_sizes or [0] * len(self.form.axes))[len(self._axes) :]
+        degrees = [math.ceil(size / own.pieces) or FIRST_FUNCTIONS for size, own in zip(pinned, self.families)]
+        sizes = [count * own.pieces for count, own in zip(degrees, self.families)]
         return TrainLevel(goal, tuple(self.resolution.first(axis, FIRST_DEGREE) for axis in self._axes), tuple(sizes))
 
     def step(self, level: TrainLevel, meter: Meter) -> tuple[TrainLevel, Result | Failure]:
@@ -106,7 +102,7 @@ class Trains:
                 if self._lacks(read) and isinstance(wider := self.richer(read, level.goal), TrainLevel):
                     level, system, rounds = wider, None, rounds + 1
                     continue
-            ranks, is_short, is_capped = self._wanted_ranks(train, spectra, RANK_SHARE * level.goal * scale)
+            ranks, is_short, is_capped = wanted_ranks(train, spectra, level.goal * scale, self.caps)
             if count and not is_short and change <= SETTLED * level.goal * scale:
                 break
             count += 1
@@ -114,7 +110,9 @@ class Trains:
         level, solution, missing = self._read(level, system, train, scale, meter)
         missing = max(missing, change / scale) if count == MOST_SWEEPS else missing
         negligible = ROUNDING_SHARE * level.goal * scale / math.exp(max(solution.log_scale, -700))
-        model = as_model(self.form, level.spaces, tt.truncate(solution, negligible, self.resolution.pinned_ranks)[0])
+        model = as_model(
+            [*level.spaces, *self.families], tt.truncate(solution, negligible, self.resolution.pinned_ranks)[0]
+        )
         answer, size = Answer.of(self.form.unknowns[0], model), sum(core.size for core in train.cores)
         limit = self.rank_limit if is_capped else self._coefficient_limit(level, system)
         return level, Result(answer, missing, size, limit=limit, coefficient_error=system.coefficient_error)
@@ -131,17 +129,14 @@ class Trains:
 
     def _lacks(self, level: TrainLevel) -> bool:
         assert level.solved
-        parts = [reading.missing for reading in level.solved.readings]
-        return (
-            not self.resolution.pinned_sizes
-            and np.linalg.norm([*np.concatenate([*parts, level.solved.tails[0]])]) > level.goal / 2
-        )
+        parts = [*(reading.missing for reading in level.solved.readings), level.solved.tails[0]]
+        return not self.resolution.pinned_sizes and math.hypot(*np.concatenate(parts)) > level.goal / 2
 
     def bases(self, level: TrainLevel, meter: Meter) -> list[Basis]:
         meter.add(
             sum(40 * space.size**3 for space in level.spaces), calls=400 * len(level.spaces) + 100 * len(level.sizes)
         )
-        return make_bases(self.form, level.spaces, level.sizes)
+        return make_bases(self.form, level.spaces, self.families, level.sizes)
 
     def coefficient_tolerance(self, level: TrainLevel) -> float:
         given = self.settings.coefficient_tol
@@ -176,23 +171,6 @@ class Trains:
         fits += [np.eye(size, core.shape[1]) for size, core in zip(level.sizes, old.train.cores[len(fits) :])]
         return mapped(old.train, fits)
 
-    def _wanted_ranks(self, train: Train, spectra: Sequence[np.ndarray], least: float) -> tuple[list[int], bool, bool]:
-        """The next sweep's ranks; whether a bond is full that may grow; and whether one is that may not."""
-        ranks = np.array(train.ranks)
-        shown = np.array([0, *((spectrum > least).sum() for spectrum in spectra), 0])
-        sizes = [core.shape[1] for core in train.cores]
-        wanted = np.array(
-            feasible_ranks(
-                np.maximum(ranks, np.ceil(RANK_FACTOR * shown).astype(int) + SPARE_RANKS * (shown > 0)).tolist(), sizes
-            )
-        )
-        is_full = (wanted > ranks) & (shown + SPARE_RANKS // 2 >= ranks)
-        return (
-            np.minimum(wanted, self.caps).tolist(),
-            (is_full & (ranks < self.caps)).any(),
-            (is_full & (ranks >= self.caps)).any(),
-        )
-
     def richer(self, level: TrainLevel, goal: float) -> TrainLevel | Stop:
         if level.solved is None:
             return Stop(BREAKDOWN)
@@ -201,13 +179,9 @@ class Trains:
         )
         sizes = level.sizes
         if sizes and not self.resolution.pinned_sizes:
-            missing, decay = level.solved.tails
-            more = np.ceil(np.log(np.maximum(missing / (BASIS_SHARE * goal), 1)) / -np.log(np.clip(decay, 0.05, 0.8)))
-            more = np.clip(more, missing > 30 * NEGLIGIBLE * min(goal, missing.max()), np.maximum(sizes, 4))
-            sizes = tuple(np.add(sizes, more).astype(int).tolist())
-            if max(sizes) > MAX_DEGREE:
-                name = self.form.axes[self.form.parameters[int(np.argmax(sizes))]].name
-                return Stop(f"u is too rough in {name} for polynomials; narrow its range, or raise error_tol")
+            sizes = grown_sizes(self.families, sizes, level.solved.tails, BASIS_SHARE * goal)
+            if rough := [k for k, (size, own) in enumerate(zip(sizes, self.families)) if size > own.most]:
+                return self.resolution.too_rough(rough[0])
         return spaces if isinstance(spaces, Stop) else TrainLevel(goal, spaces, sizes, level.number + 1, level.solved)
 
     def gigabytes(self, level: TrainLevel) -> float:
@@ -251,17 +225,9 @@ class Trains:
             unfolded.append(core.swapaxes(0, 1).reshape(core.shape[1], -1))
         unfolded.reverse()
         readings = tuple(Reading.of(space.spline, own) for space, own in zip(level.spaces, unfolded))
-        tails = np.reshape([_tail(np.linalg.norm(own, axis=1)) for own in unfolded[len(readings) :]], (-1, 2)).T
+        tails = np.reshape(list(map(tail, self.families, unfolded[len(readings) :])), (-1, 2)).T
         missing = math.hypot(*(part for reading in readings for part in reading.missing), *tails[0])
         return replace(level, solved=Swept(level.spaces, kept, readings, tails)), missing
-
-
-def _tail(sizes: np.ndarray) -> tuple[float, float]:
-    """The size of the next degree and the decay, over two degrees at a time, since u may be even or odd."""
-    sizes = np.concatenate([[1.0, 1.0], sizes[1:]]) + 1e-300
-    last, before = math.hypot(*sizes[-2:]), math.hypot(*sizes[-4:-2] if len(sizes) > 4 else [1.0])
-    decay = min(math.sqrt(last / before), 1.0)
-    return max(sizes[-1] * decay, sizes[-2] * decay**2), decay
 
 
 def smooth_shapes(stand_in: StandIn) -> list[np.ndarray]:

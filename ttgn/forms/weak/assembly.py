@@ -3,7 +3,7 @@
 import functools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -44,7 +44,7 @@ def mean_jacobian(system: NodalSystem, slopes: Slopes, essential_only: bool = Fa
     def pairs(test: tuple, trial: tuple) -> tuple[np.ndarray, np.ndarray]:
         """Keys are taken without their orders, so that all derivatives share the pairs."""
         first, second = (sum(abs(mesh.sparse_table(k, s, n, at)) for n in orders(k, at)) for k, s, at in (test, trial))
-        return (first.T @ second).nonzero()
+        return (sparse.csr_array(first).T @ second).nonzero()
 
     def orders(k: int, position: float | None) -> range:
         return range(1 if position is None else 2 * mesh.spaces[k].continuity)
@@ -55,7 +55,7 @@ def mean_jacobian(system: NodalSystem, slopes: Slopes, essential_only: bool = Fa
         first, second = (mesh.sparse_table(*key).T.tocsr() for key in (test, trial))
         return sparse.csr_array(first[rows] * second[columns] * mesh.rule(test[0], test[3])[1])
 
-    blocks: dict[tuple, np.ndarray] = defaultdict(float)
+    blocks: dict[tuple, Any] = defaultdict(float)
     for term, unknown, rate, derivative, values in mean_slopes(system, slopes):
         if term.region is not None or not essential_only:
             tests, trials = mesh.keys(term.unknown, term.test, term.place), mesh.keys(unknown, derivative, term.place)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from ttgn.forms.weak.samples import polynomial_table
+from ttgn.forms.weak.families import Family
 from ttgn.forms.weak.space import Space, piecewise_rule, spline_table
 from ttgn.forms.weak.upwind import upwind_derivatives
 from ttgn.problem.domain import Axis, Vector
@@ -68,7 +68,7 @@ def time_basis(axis: Axis, space: Space, order: int, backward: bool) -> Basis:
     return Basis(axis.physical(nodes), weights, space.spline.count, rates[0], lambda order, _: tables[order])
 
 
-def parameter_basis(axis: Axis, size: int) -> Basis:
-    nodes, weights = axis.gauss(3 * size // 2 + 1)
-    table = polynomial_table(axis, nodes, size)
+def parameter_basis(family: Family, size: int) -> Basis:
+    axis, (nodes, weights) = family.axis, family.rule(3 * size // 2 + 1)
+    table = family.table(nodes, size)
     return Basis(axis.physical(nodes), weights, size, np.eye(size), lambda *_: table)

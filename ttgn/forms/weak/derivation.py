@@ -36,8 +36,8 @@ def weak_form(problem: Problem, divided: bool = False) -> WeakForm:
             by_place[condition.place].append(condition)
     faces = Faces(equations, parts, problem.unknowns, time, probe)
     for axis in (axis for axis in spatial if axis not in problem.periodic):
-        for place in (((axis, axes[axis].lower),), ((axis, axes[axis].upper),)):
-            terms += faces.terms(place, by_place.pop(place, []))
+        for face in (((axis, axes[axis].lower),), ((axis, axes[axis].upper),)):
+            terms += faces.terms(face, by_place.pop(face, []))
     inner = [condition for conditions in by_place.values() for condition in conditions]
     constraints = [condition for condition in inner if len(condition.place) in (0, len(spatial))]
     terms += [faces.on_plane(_as_plane(condition, problem)) for condition in inner if condition not in constraints]

@@ -38,7 +38,7 @@ class FeatureSpace(Space):
             ends = [spline_table(self.spline, np.array([-1.0, 1.0]), order) @ basis for order in range(self.continuity)]
             lower, upper = np.swapaxes(ends, 0, 1)
             traces = np.linalg.pinv(np.vstack([lower, upper]))
-            traces = sum(np.hsplit(traces, 2)) if self.periodic else traces
+            traces = np.add(*np.hsplit(traces, 2)) if self.periodic else traces
             basis = basis @ np.hstack(
                 [linalg.null_space(np.vstack([lower, upper])), traces / linalg.norm(traces, axis=0)]
             )

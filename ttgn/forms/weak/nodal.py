@@ -116,7 +116,7 @@ class NodalSystem:
         return on_nodes
 
     def _evaluated(self, groups: Mapping[Place, "_Group"], batch: Batch, values: Coefficients) -> list[Array]:
-        jets, found = self._jets(values, batch.starts), {}
+        jets, found = self._jets(values, batch.starts), dict[int, Array]()
         for place, group in groups.items():
             coordinates = self.mesh.coordinates(self._lines[place], self.rule.times, batch.parameters)
             found.update(zip(group.numbers, group.evaluate(coordinates, {jet: jets(place, jet) for jet in group.jets})))
@@ -140,7 +140,7 @@ class NodalSystem:
         for term in (term for term in self.form.terms if term.region is not None):
             lines = self._lines[term.place]
             coordinates = self.mesh.coordinates(lines, self.rule.times[:1], np.zeros((len(self.form.parameters), 1)))
-            region = np.broadcast_to(ex.evaluate(term.region, coordinates), (*map(len, lines), 1, 1))
+            region = np.broadcast_to(ex.evaluate(term.region or ex.ONE, coordinates), (*map(len, lines), 1, 1))
             self.mesh.split(fixed)[term.unknown][across(self._reach(term), region)[..., 0, 0] > 0] = True
         return fixed
 

@@ -157,6 +157,6 @@ def _volume_factor(parts: Sequence[Part], axis: int, side: int, probe: Probe) ->
         )
         with np.errstate(all="ignore"):
             powers = side * distances * drift / diffusion
-        if abs(drift[1]) > 10 * abs(drift[0]) and powers[1] > 1e-3 and np.isclose(*powers, rtol=1e-3):
+        if abs(drift[1]) > 10 * abs(drift[0]) and powers[1] > 1e-3 and abs(powers[0] / powers[1] - 1) < 1e-3:
             return (ex.number(side) * (ex.number(end) - ex.coordinate(axis))) ** round(float(powers[1]), 4)
     return ex.ONE

@@ -1,85 +1,56 @@
-"""Polynomials of the parameters, and their interpolation on a sparse grid that grows where it is needed."""
+"""Interpolation in the parameters, on a sparse grid that grows where it is needed."""
 
 import functools
+import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import linalg, sparse
+from scipy import sparse
 
-from ttgn.model.spline import legendre_table
-from ttgn.problem.domain import Axis, Vector
+from ttgn.forms.weak.families import Family
+from ttgn.problem.domain import Vector
 
-# Leja points are picked from this many Gauss nodes, which bounds the degree to about a quarter of that.
-CANDIDATES, MAX_DEGREE = 401, 96
-# The first point lies this many deviations off the mean, or ξ₁ξ₂ would vanish on both axes and stay unseen.
-OFF_CENTRE = 0.15
+# Along each axis a grid starts with parabolas.
+FIRST_FUNCTIONS = 3
+MOST_BOXES = 1024
+# The decay from one degree to the next is taken to be at least the first, and the second where nothing is known.
+FASTEST_DECAY, USUAL_DECAY = 0.2, 0.5
 
 Indices = Int[np.ndarray, "sample parameter"]
-Degrees = tuple[tuple[int, int], ...]  # The nonzero entries of an index, as (parameter, degree).
-
-
-def measure_of(axis: Axis) -> Axis:
-    """The same for all parameters of one law in the reference coordinate, so that they share what is cached."""
-    return replace(axis, name="", lower=-1.0, upper=1.0, is_logarithmic=False)
-
-
-@functools.cache
-def orthonormal_series(axis: Axis, count: int) -> Float[np.ndarray, "legendre polynomial"]:
-    """The axis's orthonormal polynomials, as series in the Legendre polynomials of unit mean square."""
-    nodes, weights = axis.gauss(count + 1)
-    triangle = np.linalg.qr(np.sqrt(weights)[:, None] * legendre_table(nodes, count - 1, 0)[0], mode="r")
-    return linalg.solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(count))
-
-
-def polynomial_table(axis: Axis, nodes: Vector, count: int) -> Float[np.ndarray, "node polynomial"]:
-    return legendre_table(nodes, count - 1, 0)[0] @ orthonormal_series(measure_of(axis), count)
-
-
-@functools.cache
-def _leja_points(axis: Axis) -> Vector:
-    """Nested points: each maximises the weighted product of its distances to the earlier ones."""
-    nodes, weights = axis.gauss(CANDIDATES)
-    mean = weights @ nodes
-    points = [mean + OFF_CENTRE * math.sqrt(weights @ (nodes - mean) ** 2)]
-    score = np.sqrt(weights)
-    for _ in range(MAX_DEGREE):
-        score = score * np.abs(nodes - points[-1]) / score.max()
-        points.append(nodes[score.argmax()])
-    return np.array(points)
-
-
-@functools.cache
-def _newton_factors(axis: Axis, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """From values at the Leja points to the sizes of Newton's corrections, and from those to orthonormal series."""
-    points, (nodes, weights) = _leja_points(axis)[:count], axis.gauss(count)
-
-    def newton(where: Vector) -> Float[np.ndarray, "point polynomial"]:
-        return np.cumprod(np.column_stack([np.ones(len(where)), 2 * (where[:, None] - points[:-1])]), axis=1)
-
-    series = np.triu(polynomial_table(axis, nodes, count).T * weights @ newton(nodes))
-    norms = np.linalg.norm(series, axis=0)
-    return linalg.solve_triangular(newton(points) / norms, np.eye(count), lower=True), series / norms
+Degrees = tuple[tuple[int, int], ...]  # The nonzero entries of an index or a tier, as (parameter, number).
 
 
 @dataclass(frozen=True)
 class SparseGrid:
     """Row k of `indices` names a point and a product of polynomials. With an index, all lower ones are present."""
 
-    axes: Sequence[Axis]
+    families: Sequence[Family]
     indices: Indices
 
     @staticmethod
-    def first(axes: Sequence[Axis]) -> "SparseGrid":
-        """Parabolas along each axis."""
-        unit = np.eye(len(axes), dtype=int)
-        return SparseGrid(axes, np.vstack([np.zeros((1, len(axes)), int), unit, 2 * unit]))
+    def first(families: Sequence[Family]) -> "SparseGrid":
+        """Parabolas along each axis, and a point in every box that the pieces make, unless those are too many."""
+        tiers: list[Degrees] = [
+            ((axis, own.tier(FIRST_FUNCTIONS * own.pieces - 1)),) for axis, own in enumerate(families)
+        ]
+        if math.prod(family.pieces for family in families) <= MOST_BOXES:
+            tiers.append(tuple((axis, 1) for axis, family in enumerate(families) if family.pieces > 1))
+        centre = np.zeros((1, len(families)), int)
+        return SparseGrid(families, np.vstack([centre, SparseGrid(families, centre).lacking(tiers)]))
 
-    def reference_points(self, indices: Indices) -> Float[np.ndarray, "parameter sample"]:
-        columns = [_leja_points(measure_of(axis))[column] for axis, column in zip(self.axes, indices.T)]
-        return np.reshape(columns, (len(self.axes), len(indices)))
+    def parameters(self, indices: Indices) -> Float[np.ndarray, "parameter sample"]:
+        """The physical values at some indices."""
+        rows = [family.axis.physical(points) for family, points in zip(self.families, self._points(indices))]
+        return np.reshape(rows, (len(self.families), len(indices)))
+
+    def _points(self, indices: Indices) -> list[Vector]:
+        return [
+            own.interpolation(int(column.max()) + 1).points[column] for own, column in zip(self.families, indices.T)
+        ]
 
     def surpluses(self, values: Float[np.ndarray, "sample rest"]) -> Float[np.ndarray, "sample rest"]:
         """What each point adds to the interpolant of the lower ones, in the mean square."""
@@ -91,25 +62,49 @@ class SparseGrid:
 
     def interpolated(self, values: Float[np.ndarray, "sample rest"], at: Indices) -> Float[np.ndarray, "new rest"]:
         basis = np.ones((len(at), len(self.indices)))
-        for axis, points, degrees in zip(self.axes, self.reference_points(at), self.indices.T):
-            basis *= polynomial_table(axis, points, degrees.max() + 1)[:, degrees]
+        for family, points, degrees in zip(self.families, self._points(at), self.indices.T):
+            basis *= family.table(points, int(degrees.max()) + 1)[:, degrees]
         return basis @ self.from_surpluses(self.surpluses(values))
 
-    def frontier(self, sizes: Float[np.ndarray, " sample"]) -> tuple[Indices, Vector]:
-        """The indices that could join, and the surplus that each can expect from the decay of those below it."""
-        size_of = dict(zip(self._rows, np.maximum(sizes, 1e-300).tolist()))
-        candidates = dict.fromkeys(_raised(row, axis, 1) for row in self._rows for axis in range(len(self.axes)))
+    def frontier(self, sizes: Float[np.ndarray, " sample"]) -> tuple[list[Degrees], Vector]:
+        """The tiers that could join, and the surplus that each can expect from the decay of those below it.
 
-        def guesses(row: Degrees) -> Iterator[float]:
-            for axis, degree in row:
-                below = size_of[_raised(row, axis, -1)]
-                yield below * (min(max(below / size_of[_raised(row, axis, -2)], 0.2), 1.0) if degree > 1 else 0.5)
+        A smooth function needs a mixed tier only if all those below it matter. One in pieces may be flat along an
+        axis on one piece and not on the next, so there any will do.
+        """
+        size_of: dict[Degrees, float] = defaultdict(lambda: 1e-300)
+        for row, size in zip(self._rows, sizes.tolist()):
+            tier = tuple((axis, self.families[axis].tier(k)) for axis, k in row)
+            size_of[tier] = math.hypot(size_of[tier], size)
 
-        found = [r for r in candidates if r not in size_of and all(_raised(r, axis, -1) in size_of for axis, _ in r)]
-        indices = np.zeros((len(found), len(self.axes)), int)
-        for index, row in zip(indices, found):
-            index[[axis for axis, _ in row]] = [degree for _, degree in row]
-        return indices, np.array([math.exp(sum(map(math.log, guesses(row))) / len(row)) for row in found])
+        def guesses(tier: Degrees) -> Iterator[float]:
+            for axis, _ in tier:
+                below, before = (size_of.get(_raised(tier, axis, -steps)) for steps in (1, 2))
+                yield (below or 0.0) * (
+                    min(max((below or 0.0) / before, FASTEST_DECAY), 1.0) if before else USUAL_DECAY
+                )
+
+        raised = dict.fromkeys(_raised(tier, axis, 1) for tier in size_of for axis in range(len(self.families)))
+        found = [tier for tier in raised if tier not in size_of]
+        if any(family.pieces > 1 for family in self.families):
+            return found, np.array([max(guesses(tier)) for tier in found])
+        found = [tier for tier in found if all(_raised(tier, axis, -1) in size_of for axis, _ in tier)]
+        return found, np.array([math.exp(sum(map(math.log, guesses(tier))) / len(tier)) for tier in found])
+
+    def lacking(self, tiers: Iterable[Degrees]) -> Indices:
+        """The indices of these tiers and of all below them, as far as they are not here yet."""
+        seen, waiting, rows = set[Degrees](), list(tiers), []
+        while waiting:
+            tier = waiting.pop()
+            members = list(itertools.product(*([(s, k) for k in self.families[s].members(t)] for s, t in tier)))
+            if tier not in seen and members[0] not in self._rows:
+                rows += members
+                waiting += [_raised(tier, axis, -1) for axis, _ in tier]
+            seen.add(tier)
+        indices = np.zeros((len(rows), len(self.families)), int)
+        for index, row in zip(indices, rows):
+            index[[axis for axis, _ in row]] = [k for _, k in row]
+        return indices
 
     @functools.cached_property
     def _rows(self) -> dict[Degrees, int]:
@@ -120,13 +115,13 @@ class SparseGrid:
     def _transforms(self) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
         """Newton's two triangular factors, applied along the lines of each axis."""
         transforms = []
-        for number, (axis, degrees) in enumerate(zip(self.axes, self.indices.T)):
+        for number, (family, degrees) in enumerate(zip(self.families, self.indices.T)):
             feet = [self._rows[_raised(row, number, -degree)] for row, degree in zip(self._rows, degrees.tolist())]
             lines = sparse.csr_array((np.ones(len(feet)), (np.arange(len(feet)), feet)))
             rows, columns = (lines @ lines.T).nonzero()
             lower, upper = (
                 sparse.csr_array((factor[degrees[rows], degrees[columns]], (rows, columns)))
-                for factor in _newton_factors(measure_of(axis), int(degrees.max()) + 1)
+                for factor in family.interpolation(int(degrees.max()) + 1)[1:]
             )
             transforms.append((lower, upper))
         return transforms

@@ -13,9 +13,12 @@ from scipy.sparse.linalg import splu
 from ttgn.model.features import PLAIN
 from ttgn.model.model import Core
 from ttgn.model.spline import Spline, legendre_table
-from ttgn.problem.domain import Vector
+from ttgn.problem.domain import Axis, Vector
+from ttgn.problem.laws import Uniform
 
 Rule = tuple[Vector, Vector]
+
+DENSITY_NODES = 16
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,15 @@ def piecewise_rule(knots: tuple[float, ...] | Vector, counts: Int[np.ndarray, " 
     nodes, weights = (np.concatenate(part) for part in zip(*(_gauss(int(count)) for count in counts)))
     left, half = np.repeat(knots[:-1], counts), np.repeat(np.diff(knots) / 2, counts)
     return left + half * (nodes + 1), half * weights / 2
+
+
+def rule_under_law(axis: Axis, knots: Vector, count: int) -> Rule:
+    """For the axis's probability measure. On several pieces its density is a factor, which needs more nodes."""
+    if len(knots) == 2:
+        return axis.gauss(count)
+    nodes, weights = piecewise_rule(knots, np.full(len(knots) - 1, count + DENSITY_NODES * (axis.law != Uniform())))
+    weights = weights * axis.density(nodes)
+    return nodes, weights / weights.sum()
 
 
 def spline_table(spline: Spline, points: Vector, order: int = 0) -> sparse.csr_array:

@@ -60,8 +60,8 @@ def stand_in(form: WeakForm, terms: Sequence[Product], assembler: Assembler) -> 
     cores = []
     for axis, (basis, weight) in enumerate(zip(bases, weights)):
         mass = assembler.block(Factor(axis), np.maximum(1 + weight / (total or 1.0), LEAST_WEIGHT))
-        ends = np.array([[WAITING, DONE, WAITING], [WAITING, DONE, DONE], [0, 0, 1]])
-        cores.append(Links(*ends, np.ones(3), np.array([mass, stiffness[axis]])[:, :, : basis.free]))
+        source, target, block = np.array([(WAITING, WAITING, 0), (DONE, DONE, 0), (WAITING, DONE, 1)]).T
+        cores.append(Links(source, target, block, np.ones(3), np.array([mass, stiffness[axis]])[:, :, : basis.free]))
     # What looks like growth beside a drift is mostly the drift's divergence, which the drift itself undoes.
     drifts = any(term.test != term.trial and term not in rates for term in terms)
     return StandIn(cores, max(shift, 0.0) if drifts else shift, sign, time)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgn.forms.weak.bases import Basis, parameter_basis, spatial_basis, time_basis
+from ttgn.forms.weak.families import Family
 from ttgn.forms.weak.form import WeakForm, order_along
 from ttgn.forms.weak.lifting import essential_value, face_of, lift, mapped
 from ttgn.forms.weak.operators import Assembler, Operator, identity, on_place, products
@@ -42,8 +43,10 @@ def suits_trains(form: WeakForm) -> bool:
     return form.count == 1 and form.is_linear and all(essential_value(term) for term in essential)
 
 
-def make_bases(form: WeakForm, spaces: Sequence[Space], sizes: Sequence[int]) -> list[Basis]:
-    """`spaces` are those of space and time, and `sizes` count the polynomials of each parameter."""
+def make_bases(
+    form: WeakForm, spaces: Sequence[Space], families: Sequence[Family], sizes: Sequence[int]
+) -> list[Basis]:
+    """`spaces` are those of space and time, and `sizes` count the functions of each parameter's family."""
     faces = [face_of(term) for term in form.terms if term.region is not None]
     bases = [
         time_basis(axis, space, form.time_order, form.clock.backward)
@@ -51,7 +54,7 @@ def make_bases(form: WeakForm, spaces: Sequence[Space], sizes: Sequence[int]) ->
         else spatial_basis(axis, space, [trace for along, trace in faces if along == index])
         for index, (axis, space) in enumerate(zip(form.axes, spaces))
     ]
-    return bases + [parameter_basis(form.axes[index], size) for index, size in zip(form.parameters, sizes)]
+    return bases + list(map(parameter_basis, families, sizes))
 
 
 def train_system(form: WeakForm, bases: Sequence[Basis], tolerance: float) -> TrainSystem:

@@ -1,5 +1,6 @@
 """Sweeps for the lowest eigenvalues. The modes share all cores but one, which carries their index along."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -55,18 +56,13 @@ def eigen_sweep(
     block = cores[0][:, None]  # (mode, left, function, right)
     for axis, shapes in enumerate(pencil.shapes):
         shape, gap = block.shape[1:], float(np.ptp(values))
-
-        def on_columns(apply: Callable[[np.ndarray], np.ndarray], shape: tuple = shape) -> Callable[[Block], Block]:
-            return lambda columns: np.array([np.ravel(apply(column.reshape(shape))) for column in columns.T]).T
-
-        maps = [
-            on_columns(lambda core, own=own: sum(frames.apply(core) for frames in own)) for own in (stiffness, mass)
-        ]
         sides = preconditioner.modes()
-        inverse = on_columns(preconditioner.inverse(sides, gap - sum(side.values[0] for side in sides)))
+        inverse = preconditioner.inverse(sides, gap - sum(side.values[0] for side in sides))
+        parts = [frames.apply for frames in stiffness], [frames.apply for frames in mass], [inverse]
+        a, b, near_inverse = (functools.partial(_on_columns, part, shape) for part in parts)
         # Converged modes have no residual that would point to one that they lack, so the stand-in's join the guess.
         guess = np.hstack([block.reshape(len(block), -1).T, _lowest_products(sides, len(tolerances))])
-        values, vectors, _ = lowest(*maps, inverse, guess, tolerances, LOCAL_ITERATIONS)
+        values, vectors, _ = lowest(a, b, near_inverse, guess, tolerances, LOCAL_ITERATIONS)
         block = vectors.T.reshape(-1, *shape)
         meter.add(passes=100 * block.size, calls=150)
         if axis + 1 == len(cores):
@@ -85,6 +81,11 @@ def eigen_sweep(
             frames.advance(cores[axis])
     rest = [np.ascontiguousarray(core.transpose(2, 1, 0)) for core in cores[-2::-1]]
     return Modes(values, [block[..., 0].swapaxes(1, 2), *rest])
+
+
+def _on_columns(maps: Sequence[Callable[[np.ndarray], np.ndarray]], shape: Sequence[int], columns: Block) -> Block:
+    """The sum of some maps of a core, on each column."""
+    return np.array([np.ravel(sum(apply(column.reshape(shape)) for apply in maps)) for column in columns.T]).T
 
 
 def _lowest_products(sides: Sequence[diagonalisation.Modes], count: int) -> Block:

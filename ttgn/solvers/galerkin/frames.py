@@ -73,7 +73,7 @@ class Preconditioner(Frames):
         stand_in, (left, right) = self.stand_in, to_backend((self.left, self.right), "numpy")
         pairs = (left[WAITING], left[DONE]), stand_in.cores[self.axis].blocks, (right[DONE], right[WAITING])
         holds_time = None if stand_in.time is None else 1 + np.sign(stand_in.time - self.axis)
-        return [modes(*pair, is_symmetric=side != holds_time) for side, pair in enumerate(pairs)]
+        return [modes(mass, stiffness, side != holds_time) for side, (mass, stiffness) in enumerate(pairs)]
 
     def inverse(self, sides: Sequence[Modes], shift: float) -> Callable[[Core], Core]:
         sums = self.stand_in.sign * pivots(sides, shift)

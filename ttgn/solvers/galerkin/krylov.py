@@ -26,7 +26,7 @@ def minimal_residuals(
 ) -> Solved:
     """From zero, until every column's residual is within its goal. The matrix includes its preconditioner."""
     xp = namespace(rhs)
-    solution, residual, history = xp.zeros_like(rhs), rhs, []
+    solution, residual, history = xp.zeros_like(rhs), rhs, list[tuple[Vectors, Vectors]]()
     while (norms(residual) > goals).any() and len(history) < max_iterations:
         direction, image = residual, matrix(residual)
         for old_direction, old_image in history:

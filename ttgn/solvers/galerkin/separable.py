@@ -43,7 +43,7 @@ def separable_inverse(
 
         def solve(rhs: np.ndarray) -> np.ndarray:
             meter.add(30 * rhs.size * sum(mesh.shapes[0]), 20 * rhs.size, 50)
-            parts, found = mesh.split(rhs), {}
+            parts, found = mesh.split(rhs), dict[int, np.ndarray]()
             for group, own in zip(groups, solves):
                 found.update(
                     zip(group.unknowns, np.moveaxis(own(np.stack([parts[k] for k in group.unknowns], -2)), -2, 0))
