@@ -12,6 +12,9 @@ from ttgn.model.model import Shape
 from ttgn.tensor import train as tt
 from ttgn.tensor.train import Train
 
+# A CP summand is weak if its cosine with an earlier one is above this, or its size below this share of the median.
+REPEATED_COSINE, FAINT_SHARE = 0.5, 0.1
+
 
 @dataclass(frozen=True)
 class Heads:
@@ -74,9 +77,9 @@ class Heads:
         ]
 
     def without_gauge(self, change: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """For normalised heads: the change that does the same to first order, and is orthogonal to all cores but the last.
+        """For normalised heads: the change that is the same to first order, and orthogonal to all cores but the last.
 
-        The residual does not see a change of gauge, so a step picks one up from roundoff, and its square would spoil it.
+        The residual does not see a change of gauge, so a step picks one up from roundoff, whose square would spoil it.
         """
         if self.shape.arch == "cp":
             along = [(core * step).sum(axis=0) for core, step in zip(self.coefficients[:-1], change)]
@@ -92,7 +95,7 @@ class Heads:
         """For normalised CP heads: take the other's summands in place of faint ones and of near repeats."""
         cosines = np.prod([np.abs(unit.T @ unit) for unit in map(_unit_columns, self.coefficients)], axis=0)
         strength = np.linalg.norm(self.coefficients[-1], axis=0)
-        weak = (np.triu(cosines, 1) > 0.5).any(axis=0) | (strength < 0.1 * np.median(strength))
+        weak = (np.triu(cosines, 1) > REPEATED_COSINE).any(axis=0) | (strength < FAINT_SHARE * np.median(strength))
         weak[strength.argmin()] = True
         return replace(self, coefficients=[np.where(weak, b, a) for a, b in zip(self.coefficients, other.coefficients)])
 

@@ -6,14 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.model.bsplines import BSplines
 from ttgn.model.features import Features, Frame, Hidden, feature_jets
-from ttgn.model.legendre import Legendre
-from ttgn.model.mlp import MLP
-from ttgn.model.spline import Spline
 from ttgn.tensor.train import Train
-
-KINDS: dict[str, type] = {"mlp": MLP, "legendre": Legendre, "spline": Spline, "bsplines": BSplines}
 
 
 def combined(

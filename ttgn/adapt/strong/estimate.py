@@ -142,7 +142,7 @@ def _correction(
     removed, enough = 0.0, ENOUGH_IF_NEGLIGIBLE if residual <= NEGLIGIBLE_RESIDUAL else ENOUGH_CONTRACTION
     for _ in range(MAX_SWEEPS):
         heads, explained = space.correct(term, jets, heads, rng, ROUGH_LOCAL_TOLERANCE)
-        before, removed = removed, min(1.0, max(0.0, explained / max(residual, tt.ROUNDOFF**2) ** 2))
+        before, removed = removed, min(1.0, max(0.0, explained / residual**2))
         if removed >= 1 - enough**2 or removed < (1 + LEAST_GAIN) * before:
             break
     return Correction(heads, math.sqrt(1 - removed))

@@ -66,22 +66,18 @@ def mark(stage: Stage, work: Work, estimate: Estimate) -> Plan | Stop:
         return reasons.NO_MORE_DIGITS
     if review.doubt is Doubt.SINGULAR and (review.residual <= old_aim or stage.problem.is_linear):
         return reasons.SINGULAR
-    if aim < work.residual <= old_aim and _has_gained(work) and not _coarse_coefficients(stage, aim):
+    may_adapt = settings.adapt and settings.optimizer.name != "adam"
+    if aim < work.residual <= old_aim and not (may_adapt and _coarse_coefficients(stage, aim)):
         return same  # The steps ended only because they had reached their aim.
-    shortfall = indicators.shortfall(stage, work, aim)
-    if not settings.adapt or settings.optimizer.name == "adam":
+    if not may_adapt:
         return reasons.not_adapting(settings)
+    shortfall = indicators.shortfall(stage, work, aim)
     plan, obstacle = _affordable_refinement(stage, work, same, shortfall, is_met)
     if plan:
         return plan
     if not is_met and min(work.reviewed_residuals) > NEAR * aim and len(work.reviews) < MAX_STAGES:
         plan = _recovery(stage, work, same, shortfall)
     return plan or obstacle or reasons.what_limits(stage, work, shortfall)
-
-
-def _has_gained(work: Work) -> bool:
-    *earlier, latest = work.reviewed_residuals
-    return latest < min(earlier, default=math.inf)
 
 
 def _coarse_coefficients(stage: Stage, aim: float) -> bool:
@@ -107,7 +103,7 @@ def _affordable_refinement(
         needs = stage.needs(work.model, shape, plan.features, settings.trains_all_weights, plan.resolution)
         if needs.gigabytes <= settings.memory_gb:
             return (None, reasons.too_slow(settings)) if _is_too_dear(work, plan, needs, is_met) else (plan, None)
-    return None, needs and reasons.out_of_memory(needs, settings)
+    return None, reasons.out_of_memory(needs, settings) if needs else None
 
 
 def _refinement(stage: Stage, work: Work, same: Plan, shortfall: Shortfall, ambition: float) -> Plan | None:

@@ -160,10 +160,9 @@ class StrongMethod:
         if candidate.review.doubt is not Doubt.NOT_MEASURED:
             return candidate
         if self.reference and residual > NEGLIGIBLE_RESIDUAL:
-            guesses = [
-                residual * review.error / review.residual for review in work.reviews if review.error and review.residual
-            ]
-            error = self.reference(self._answer(candidate.model), min(guesses[-1], 1.0) if guesses else 1.0)
+            known = work.best and work.best.review
+            guess = min(1.0, residual * known.error / known.residual) if known and known.error else 1.0
+            error = self.reference(self._answer(candidate.model), guess)
             if error is not None:
                 return replace(candidate, review=Review(residual, error, None))
         return replace(candidate, review=estimate_error(self.stage(candidate.resolution), candidate.model, residual))

@@ -20,6 +20,9 @@ from ttgn.solvers.gauss_newton.norms import residual_norm
 if TYPE_CHECKING:
     from ttgn.solvers.gauss_newton.weight_space import WeightSpace
 
+# Policy divides by residuals, and one that is exactly zero is only lucky rounding.
+LEAST_RESIDUAL = 1e-18
+
 
 class Stage:
     """Only a cache: everything here follows from the work, so a resumed run rebuilds it bit for bit."""
@@ -43,7 +46,7 @@ class Stage:
 
     def norm(self, model: Model, finer: bool = False) -> float:
         residual = self.finer if finer else self.residual
-        return residual_norm(residual, residual.jets(model), self.backend)
+        return max(residual_norm(residual, residual.jets(model), self.backend), LEAST_RESIDUAL)
 
     def head_space(self, work: Work) -> HeadSpace:
         cores, cut = work.model.cores, work.feature_cut

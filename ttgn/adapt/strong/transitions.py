@@ -52,8 +52,10 @@ def begin_run(stage: Stage, shape: Shape) -> Work:
 def begin_stage(stage: Stage, work: Work, plan: Plan) -> Work:
     """Refine: carry the model over to the plan's features and ranks."""
     source, is_same = work.model, (plan.resolution, plan.ranks, plan.recovery) == (work.resolution, work.ranks, None)
+    descent = Descent(Phase.START, (work.reviews[-1].residual,))
     work = replace(
         work,
+        reviews=work.reviews[:-1] if is_same else work.reviews,  # The stage goes on, and will be reviewed again.
         resolution=plan.resolution,
         ranks=plan.ranks,
         aim=plan.aim,
@@ -66,7 +68,7 @@ def begin_stage(stage: Stage, work: Work, plan: Plan) -> Work:
         core if core.features == features else make_core(stage.problem, index, features, source.shape, stage.settings)
         for index, (core, features) in enumerate(zip(source.cores, plan.features))
     ]
-    work = replace(work, model=replace(source, cores=cores), descent=Descent(Phase.START, (work.reviews[-1].residual,)))
+    work = replace(work, model=replace(source, cores=cores), descent=descent)
     heads = stage.head_space(work).project(source).normalised()
     if heads.shape.arch == "tt":
         heads = heads.truncated(plan.ranks).padded(

@@ -27,6 +27,10 @@ from ttgn.tensor.train import Train
 
 # What a condition weighs beside the equation, once both are scaled to unit size.
 CONDITION_WEIGHT = 10.0
+# A linearised operator is rounded to this share of the tolerance, since the solution's derivatives amplify its errors.
+NONLINEAR_SHARE = 0.01
+# A preconditioner needs no more digits than this.
+STAND_IN_TOLERANCE = 1e-6
 
 # The axis and row of a condition, or None for the interior.
 Place = tuple[int, int] | None
@@ -61,8 +65,7 @@ class Residual:
         self._rows_and_channels = SpanAlgebra(
             [np.outer(part.interior, np.eye(count)[0]).ravel() for part, count in zip(grid, self.channels)]
         )
-        # Rounding errors of the operator are amplified by the solution's derivatives.
-        self._nonlinear_tolerance = max(tt.ROUNDOFF, tolerance / 100)
+        self._nonlinear_tolerance = max(tt.ROUNDOFF, NONLINEAR_SHARE * tolerance)
         self._pieces = list(self._weighted_relations())
         self._operator, self._data = self._assemble(None)
         self.log_data_norm = self._data.log_scale
@@ -126,7 +129,7 @@ class Residual:
             else core
             for axis, part, core in zip(self.problem.axes, self.grid, operator.cores)
         ]
-        return tt.rounded(Train(cores, operator.log_scale), 1e-6)
+        return tt.rounded(Train(cores, operator.log_scale), STAND_IN_TOLERANCE)
 
     def _weighted_relations(self) -> Iterator[tuple[Place, Relation, float]]:
         yield None, self.problem.equation, 1 / self._size(self.problem.equation)

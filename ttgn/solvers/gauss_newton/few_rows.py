@@ -57,7 +57,7 @@ def _compressed(jets: Float[Array, "stack row 1 a b"], operator: Modes, data: Mo
     xp, products = namespace(jets), operator.profiles[:, :, :, None, None] * jets
     columns = products.reshape(*products.shape[:2], -1)
     triangle = xp.linalg.qr(xp.concatenate([columns, data.profiles], axis=2), mode="r")
-    stack, rows, split = *triangle.shape[:2], columns.shape[2]
+    (stack, rows, _), split = triangle.shape, columns.shape[2]
     matrices = xp.broadcast_to(operator.matrices[:, None], (stack, rows, *operator.matrices.shape[1:]))
     source = einsum("sim,smuv->siuv", triangle[:, :, split:], data.matrices)
     return Layer(matrices, triangle[:, :, :split].reshape(stack, rows, *products.shape[2:])), data_layer(

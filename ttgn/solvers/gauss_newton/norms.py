@@ -37,7 +37,7 @@ def _measure(residual: Residual, jets: Train, backend: str, with_marginals: bool
     layout = Layout.cheapest(shape, extents, cost.transfer_flops, 1, backend)
     blocks = layout.blocks(residual, term, None)
     trains = layout.layers(residual, blocks, with_operator_scale(jets, term)), data_layers(blocks)
-    norm, stacks = 0.0, []
+    norm, stacks = 0.0, list[Marginal]()
     if max(p * r for p, r in zip(term.operator.ranks, jets.ranks)) > EXPANDED_FROM_BOND:
         norm, stacks = (
             kernels.expanded_marginals(*trains) if with_marginals else (kernels.expanded_distance(*trains), [])

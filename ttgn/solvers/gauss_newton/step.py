@@ -11,9 +11,14 @@ from ttgn.solvers.gauss_newton.step_control import LINE_SEARCHES, next_damping_f
 
 Point = TypeVar("Point")
 
+# Directions to try, each with more damping than the last.
 ATTEMPTS = 6
-ROUNDOFF_LOSS = 1e-21
+# More damping cannot help below this loss, nor where even the model promises less than this share of it.
+ROUNDOFF_LOSS, NO_PROMISE = 1e-21, 1e-3
+# Below this loss, the roundoff of a cheap formula for it may hide a decrease.
 NOISY_LOSS = 1e-6
+# After a failed factorisation the floor grows by this factor, to at least this.
+FLOOR_GROWTH, LEAST_FLOOR = 100, 1e-13
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ def damped_step(
         shift = settings.damping * loss_factor if fixed else damping.factor * loss
         line = line_for(shift, damping.floor)
         if not math.isfinite(line.slope):
-            damping = replace(damping, floor=max(100 * damping.floor, 1e-13))
+            damping = replace(damping, floor=max(FLOOR_GROWTH * damping.floor, LEAST_FLOOR))
             continue
         search = LINE_SEARCHES[settings.line_search]
         length, reached = search(line.loss_at, loss, line.slope)
@@ -65,8 +70,7 @@ def damped_step(
         damping = damping if fixed else replace(damping, factor=factor)
         if length:
             return line.point_at(length), reached, damping
-        # More damping cannot help where even the model promises next to nothing.
-        if fixed or line.slope < 1e-3 * loss or loss < ROUNDOFF_LOSS:
+        if fixed or line.slope < NO_PROMISE * loss or loss < ROUNDOFF_LOSS:
             break
     if not math.isfinite(line.slope):
         raise RunError("the Gauss-Newton system is not finite; try more damping, or scaling=true")

@@ -6,7 +6,12 @@ LossAt = Callable[[float], float]
 
 HALVING = (1.0, 0.5, 0.25)
 LOGARITHMIC = tuple(10 ** (-k / 5) for k in range(31))
+# A decrease within this factor of the tangent's counts as following it.
 TANGENT_MARGIN = 1.2
+# Levenberg and Marquardt's rule: the shares of the predicted decrease that make a step poor and good, and the factors
+# on λ after no step, a poor one and a good one.
+POOR_GAIN, GOOD_GAIN = 0.25, 0.75
+AFTER_NONE, AFTER_POOR, AFTER_GOOD, LEAST_FACTOR = 30, 4, 1 / 5, 1e-8
 
 
 def halving_search(loss_at: LossAt, loss: float, slope: float) -> tuple[float, float]:
@@ -41,8 +46,8 @@ LINE_SEARCHES = {"halving": halving_search, "logarithmic": logarithmic_search}
 def next_damping_factor(factor: float, length: float, decrease: float, slope: float, curvature: float) -> float:
     """λ in μ = λ·loss: lower after a full step that did as the model predicted, higher after a poor one."""
     if length == 0:
-        return factor * 30
+        return factor * AFTER_NONE
     gain_ratio = decrease / (length * slope - length**2 * curvature / 2)
-    if length < 1 or gain_ratio < 0.25:
-        return factor * 4
-    return max(factor / 5, 1e-8) if gain_ratio > 0.75 else factor
+    if length < 1 or gain_ratio < POOR_GAIN:
+        return factor * AFTER_POOR
+    return max(factor * AFTER_GOOD, LEAST_FACTOR) if gain_ratio > GOOD_GAIN else factor
