@@ -1,10 +1,12 @@
-"""Relative L² and H¹ errors against an exact solution, by contraction on a grid of midpoints."""
+"""Relative L² and H¹ errors against an exact solution, on a grid of midpoints: by contraction, or else by sampling."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ttgn.errors import InputError
 from ttgn.forms.fields import Fields, SpanAlgebra
 from ttgn.model.answer import Answer
 from ttgn.model.model import Core, Model, combined
@@ -13,6 +15,9 @@ from ttgn.problem.domain import Axis
 from ttgn.problem.expression import Expression
 from ttgn.tensor import train as tt
 from ttgn.tensor.train import Train
+
+# The points of a sampled error, and the least on one time slab.
+SAMPLES, LEAST_SAMPLES = 20_000, 100
 
 
 class _LogNorms(NamedTuple):
@@ -26,25 +31,31 @@ class ErrorMeter:
     def __init__(self, axes: Sequence[Axis], exact: Sequence[Expression | None], points: int) -> None:
         self.axes, self.points = axes, points
         self.exact = {index: formula for index, formula in enumerate(exact) if formula is not None}
-        # Built now, so that a formula that cannot be evaluated is refused before the run.
-        self._whole = {index: _BoxMeter(axes, formula, points) for index, formula in self.exact.items()}
+        self._whole = functools.cache(self._meter_of_the_box)
 
     def __call__(self, answer: Answer) -> tuple[float | None, float | None]:
         """The relative L² error, and the H¹ error unless the exact solution is written with step functions."""
         if not self.exact or not self._covers_the_box(answer):
             return None, None
         lengths = np.log([slab.span[1] - slab.span[0] if slab.span else 1.0 for slab in answer.slabs])
+        share = np.exp(lengths) / np.exp(lengths).sum()
         norms = [
             [
-                (_BoxMeter(slab.axes(self.axes), formula, self.points) if slab.span else self._whole[index])(
-                    slab.models[index]
-                )
-                for slab in answer.slabs
+                _sampled(slab.axes(self.axes), formula, self.points, part, slab.models[index])
+                if slab.span
+                else self._whole(index)(slab.models[index])
+                for slab, part in zip(answer.slabs, share)
             ]
             for index, formula in self.exact.items()
         ]
         l2, h1 = (_worst([[pair[kind] for pair in slabs] for slabs in norms], lengths) for kind in (0, 1))
         return l2, h1
+
+    def _meter_of_the_box(self, index: int) -> Callable[[Model], tuple[_LogNorms, _LogNorms | None]]:
+        try:
+            return _BoxMeter(self.axes, self.exact[index], self.points)
+        except InputError:  # The formula has no train of modest rank. That must not cost the run.
+            return functools.partial(_sampled, self.axes, self.exact[index], self.points, 1.0)
 
     def _covers_the_box(self, answer: Answer) -> bool:
         span = answer.slabs[-1].span if answer.slabs else None
@@ -58,6 +69,27 @@ def _worst(norms: Sequence[Sequence[_LogNorms | None]], log_lengths: np.ndarray)
     with np.errstate(over="ignore", invalid="ignore"):
         errors, sizes = np.logaddexp.reduce(2 * np.array(norms) + log_lengths[:, None], axis=1).T / 2
         return float(np.exp(errors - np.where(np.isfinite(sizes), sizes, sizes.max())).max())
+
+
+def _sampled(
+    axes: Sequence[Axis], exact: Expression, points: int, share: float, model: Model
+) -> tuple[_LogNorms, _LogNorms | None]:
+    """On a `share` of a seeded sample of the midpoints, where a train of the formula would be too dear."""
+    rng, rules = np.random.default_rng(0), [axis.midpoints(points) for axis in axes]
+    indices = np.stack([rng.choice(points, max(round(share * SAMPLES), LEAST_SAMPLES), p=w) for _, w in rules], axis=1)
+    coordinates = {s: axis.physical(rule[0])[indices[:, s]] for s, (axis, rule) in enumerate(zip(axes, rules))}
+    space = [s for s, axis in enumerate(axes) if axis.kind == "space"]
+    has_gradient = not _has_jump_in(exact, frozenset(space))
+    jets = model.outputs([rule[0] for rule in rules], [int(has_gradient and s in space) for s in range(len(axes))])
+    squares = []
+    for along in [None, *space] if has_gradient else [None]:
+        outputs = [own[:, 1] / axes[s].half_width if s == along else own[:, 0] for s, own in enumerate(jets)]
+        wanted = ex.evaluate(exact if along is None else ex.differentiate(exact, along), coordinates)
+        found = model.shape.train(outputs, model.log_scale).entries(indices)
+        squares.append([np.mean((found - wanted) ** 2), np.mean(wanted**2)])
+    with np.errstate(divide="ignore"):
+        l2, h1 = (_LogNorms(*np.log(sums) / 2) for sums in (squares[0], np.sum(squares, axis=0)))
+    return l2, h1 if has_gradient else None
 
 
 class _BoxMeter:

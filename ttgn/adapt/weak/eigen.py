@@ -13,7 +13,7 @@ from ttgn.adapt.weak.models import as_model, compressed
 from ttgn.adapt.weak.pieces import Reading, with_knots
 from ttgn.adapt.weak.resolution import Resolution
 from ttgn.adapt.weak.sampled import nodal_gigabytes, nodal_sizes
-from ttgn.adapt.weak.scheme import Failure, Result
+from ttgn.adapt.weak.scheme import Failure, Result, Scheme
 from ttgn.adapt.weak.steady import MOST_DEGREE
 from ttgn.forms.weak.assembly import mean_jacobian
 from ttgn.forms.weak.form import WeakForm
@@ -65,7 +65,7 @@ def modes_as_result(
     return Result(answer, missing**2, size, spacing=float(np.ptp(values) or abs(values[0]) or 1.0))
 
 
-class Eigen:
+class Eigen(Scheme[EigenLevel]):
     solver, phase = "LOBPCG with sparse factors", "modes"
 
     def __init__(self, resolution: Resolution, pencil: Pencil, count: int) -> None:
@@ -129,9 +129,6 @@ class Eigen:
 
     def sizes(self, level: EigenLevel) -> dict[str, Any]:
         return nodal_sizes(self.form, level.spaces, 1, NO_PARAMETERS)
-
-    def marched(self, level: EigenLevel) -> None:
-        return None
 
     def _matrices(self, mesh: Mesh) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
         """A and B on the functions that no condition fixes, and which those are."""

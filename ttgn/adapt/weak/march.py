@@ -21,7 +21,7 @@ from ttgn.adapt.weak.sampled import (
     sample_name,
     scales_of,
 )
-from ttgn.adapt.weak.scheme import Failure, Marched, Result
+from ttgn.adapt.weak.scheme import Failure, Marched, Result, Scheme
 from ttgn.adapt.weak.slab_control import Pace, Timeline
 from ttgn.forms.weak.mesh import Coefficients, Mesh
 from ttgn.forms.weak.nodal import Batch, NodalSystem, TimeRule
@@ -46,6 +46,8 @@ FAR_TOO_LONG = 30.0
 FORESIGHT = 1e-2
 # A pressure has lower degrees, and may miss this many times more before pieces are split for it.
 PRESSURE_LEEWAY = 10.0
+# Beyond this share of a flux, backward diffusion is no ripple beside a front but the equation's own.
+MOST_REVERSED = 0.05
 # A solution that has grown by this factor when the slabs give out is blowing up.
 BLOW_UP = 1e3
 
@@ -77,7 +79,7 @@ class MarchLevel:
     missing: float = 0.0
 
 
-class March:
+class March(Scheme[MarchLevel]):
     solver, phase = "Newton's method on time slabs", "slab"
 
     def __init__(self, resolution: Resolution, backend: str) -> None:
@@ -126,6 +128,11 @@ class March:
             return self._checked(
                 retry, "the solution steepens without bound", retry.pace == level.pace and retry.spaces == level.spaces
             )
+        if (backward := sampled.reversed_share()) > MOST_REVERSED:
+            where = f"{self.form.axes[self.clock.axis].name} = {level.pace.time:.6g}"
+            reason = f"a diffusivity is negative from {where} on, which has no stable solution; check its sign"
+            return level, Failure(reason, self.timeline.share(self.timeline.start, level.pace.time))
+        level = replace(level, missing=max(level.missing, backward * self.timeline.share(level.pace.time, end)))
         meter.add(300 * sampled.values.size, 30 * sampled.values.size, 600)
         level = self._accepted(level, sampled, scales, end, newton.coupling)
         if end != self.timeline.end:

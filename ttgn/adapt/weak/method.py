@@ -16,6 +16,7 @@ from ttgn.errors import InputError
 from ttgn.model.answer import Answer
 from ttgn.problem.pieces import oblique
 from ttgn.solvers.galerkin.work import Meter, OverBudget
+from ttgn.tensor.approximation import RankTooHigh
 from ttgn.tensor.backend import computing_on
 
 # No run goes on for more digits than these.
@@ -73,6 +74,7 @@ class WeakMethod:
         level = self.scheme.first(ladder.goal)
         if stop := budget.memory_stop(self.scheme.gigabytes(level), self.settings):
             raise InputError(stop.reason)
+        self.scheme.rehearse(level)
         return WeakWork(level, ladder)
 
     def is_solved(self, work: WeakWork) -> bool:
@@ -85,6 +87,8 @@ class WeakMethod:
                 level, found = self.scheme.step(work.level, meter)
         except TooRough as rough:
             level, found = work.level, Failure(self.resolution.too_rough(*rough.args).reason, is_final=True)
+        except RankTooHigh as refusal:
+            level, found = work.level, Failure(str(refusal), is_final=True)
         except OverBudget:
             level, found = work.level, Failure(budget.used_up(self.goal).reason, is_final=True)
         return replace(work, level=level, found=found, costs=(*work.costs[:-1], work.costs[-1] + meter.operations)), 1

@@ -151,6 +151,11 @@ class Sampled:
             models.append(as_model([*own, *time, *self.grid.families], train))
         return tuple(models)
 
+    def reversed_share(self) -> float:
+        """How much of a diffusive flux would have run backward."""
+        size = functools.partial(self.system.mean_size, batch=self.batch, values=self.values)
+        return max((size(added) / (2 * size(flux) or 1.0) for added, flux in self.system.form.reversals), default=0.0)
+
     def imbalance(self, coupling: np.ndarray) -> float:
         """The largest multiplier that ought to vanish, beside the other terms of its equation."""
         form, sizes = self.system.form, self.spread.deviation.copy()

@@ -65,4 +65,9 @@ class Scheme(Protocol[Level]):
     def sizes(self, level: Level) -> dict[str, Any]:
         """For the record: "sizes", the functions on each axis, and whatever else was chosen."""
 
-    def marched(self, level: Level) -> Marched | None: ...
+    def rehearse(self, level: Level) -> None:
+        """Raise InputError for a formula that cannot be approximated, before any solving."""
+        return
+
+    def marched(self, level: Level) -> Marched | None:
+        return None

@@ -20,7 +20,7 @@ from ttgn.adapt.weak.sampled import (
     sample_name,
     scales_of,
 )
-from ttgn.adapt.weak.scheme import Failure, Result
+from ttgn.adapt.weak.scheme import Failure, Result, Scheme
 from ttgn.forms.weak.faces import solved_for
 from ttgn.forms.weak.mesh import Coefficients
 from ttgn.forms.weak.nodal import Batch, NodalSystem, TimeRule
@@ -59,7 +59,7 @@ class SteadyLevel:
     solved: Solved | None = None
 
 
-class Steady:
+class Steady(Scheme[SteadyLevel]):
     solver, phase = "Newton's method with sparse factors", "newton"
 
     def __init__(self, resolution: Resolution, backend: str) -> None:
@@ -108,9 +108,6 @@ class Steady:
 
     def sizes(self, level: SteadyLevel) -> dict[str, Any]:
         return nodal_sizes(self.form, level.spaces, 1, level.indices)
-
-    def marched(self, level: SteadyLevel) -> None:
-        return None
 
     def _first_guess(self, newton: Newton, batch: Batch) -> Coefficients:
         """The solution for the central parameters, so that all samples are on one branch."""

@@ -14,14 +14,16 @@ from ttgn.adapt.weak.models import as_model
 from ttgn.adapt.weak.pieces import Reading
 from ttgn.adapt.weak.resolution import Resolution
 from ttgn.adapt.weak.sampled import CONSTANT
-from ttgn.adapt.weak.scheme import Failure, Result
+from ttgn.adapt.weak.scheme import Failure, Result, Scheme
 from ttgn.forms.weak.bases import Basis
 from ttgn.forms.weak.lifting import mapped
+from ttgn.forms.weak.operators import Assembler
 from ttgn.forms.weak.samples import FIRST_FUNCTIONS
 from ttgn.forms.weak.space import Space, constant_in, overlap
 from ttgn.forms.weak.stand_in import StandIn
 from ttgn.forms.weak.train_system import TrainSystem, make_bases, train_system
 from ttgn.model.answer import Answer
+from ttgn.problem.separation import separate
 from ttgn.solvers.galerkin.diagonalisation import modes
 from ttgn.solvers.galerkin.sweeps import padded, sweep
 from ttgn.solvers.galerkin.work import Meter
@@ -66,7 +68,7 @@ class TrainLevel:
     solved: Swept | None = None
 
 
-class Trains:
+class Trains(Scheme[TrainLevel]):
     solver, phase = "Galerkin sweeps", "sweeps"
 
     def __init__(self, resolution: Resolution, backend: str) -> None:
@@ -116,6 +118,12 @@ class Trains:
         answer, size = Answer.of(self.form.unknowns[0], model), sum(core.size for core in train.cores)
         limit = self.rank_limit if is_capped else self._coefficient_limit(level, system)
         return level, Result(answer, missing, size, limit=limit, coefficient_error=system.coefficient_error)
+
+    def rehearse(self, level: TrainLevel) -> None:
+        if dense := [formula for formula in self.form.formulas if len(formula.axes) > 2 and separate(formula) is None]:
+            fields = Assembler(self.bases(level, Meter()), self.coefficient_tolerance(level)).fields
+            for formula in dense:
+                fields.values(formula)
 
     @property
     def rank_limit(self) -> Stop:
@@ -198,9 +206,6 @@ class Trains:
             "sizes": [*(s.size for s in level.spaces), *level.sizes],
             "pieces": [len(s.degrees) for s in level.spaces],
         }
-
-    def marched(self, level: TrainLevel) -> None:
-        return None
 
     def _scale(self, level: TrainLevel, solution: Train) -> float:
         lines = [constant_in([space]) for space in level.spaces] + [np.eye(size)[0] for size in level.sizes]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ttgn.errors import Unsupported
 from ttgn.forms.weak.clock import read_clock
+from ttgn.forms.weak.degeneracy import with_forward_diffusion
 from ttgn.forms.weak.faces import Faces
 from ttgn.forms.weak.form import Clock, Place, Term, WeakForm
 from ttgn.forms.weak.parts import expanded_piecewise, integrated_by_parts, order_of
@@ -67,7 +68,7 @@ def weak_form(problem: Problem, divided: bool = False) -> WeakForm:
         tuple(k for k, equation in enumerate(equations) if _is_constraint(equation, k, clock)),
     )
     require_enough_conditions(problem, form, equations, probe)
-    return form
+    return with_forward_diffusion(form)
 
 
 def _is_constraint(equation: Expression, index: int, clock: Clock | None) -> bool:

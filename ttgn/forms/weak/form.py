@@ -48,6 +48,7 @@ class WeakForm:
     constraints: tuple[str, ...] = ()
     idle_multipliers: tuple[int, ...] = ()  # Those that vanish if the data are compatible.
     pressures: tuple[int, ...] = ()  # Unknowns that are absent from their own equation.
+    reversals: tuple[tuple[Expression, Expression], ...] = ()  # Fluxes that should vanish, beside the true ones.
 
     @property
     def count(self) -> int:

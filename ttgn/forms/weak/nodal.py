@@ -92,6 +92,12 @@ class NodalSystem:
         """Where the next slab starts."""
         return self.rule.ends @ np.concatenate([values, batch.starts], axis=1)
 
+    def mean_size(self, formula: Expression, batch: Batch, values: Coefficients) -> float:
+        jets = self._jets(values, batch.starts)
+        coordinates = self.mesh.coordinates(self._lines[()], self.rule.times, batch.parameters)
+        sizes = np.abs(ex.evaluate(formula, coordinates, {jet: jets((), jet) for jet in formula.jets}))
+        return float(across((weights[None] for _, weights in self.mesh.rules), sizes).mean())
+
     def split_time(self, derivative: Derivative) -> tuple[int, Derivative]:
         order = order_along(derivative, self.form.clock.axis) if self.form.clock else 0
         return order, shifted(derivative, self.form.clock.axis, -order) if self.form.clock else derivative
