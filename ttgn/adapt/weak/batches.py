@@ -19,20 +19,21 @@ FIRST_STRIDE, LEAST_STRIDE = 0.25, 2e-3
 def solve_batch(newton: Newton, batch: Batch, guess: Coefficients) -> Coefficients:
     """Samples that cannot be solved together are solved in halves. Raises Diverged."""
     form, is_alone = newton.system.form, guess.shape[2] == 1
+    # By default along the parameter that is spread widest, so that the mean Jacobian of each half is nearer.
+    points = [form.axes[axis].reference(row) for axis, row in zip(form.parameters, batch.parameters)]
+    keys = max(points, key=np.std, default=np.zeros(1))
     if is_alone or guess.size <= CHUNK_ENTRIES:
         try:
             return newton.iterate(batch, guess)
-        except TooDifferent:
-            pass
+        except TooDifferent as difference:
+            keys = difference.args[0] if difference.args else keys
         except Diverged:
             if form.clock or form.is_linear:  # A march shortens its slab instead.
                 raise
             if is_alone:
                 return _continued(newton, batch, guess)
-    # Split along the parameter that is spread widest, so that the mean Jacobian of each half is nearer.
-    points = np.array([form.axes[axis].reference(row) for axis, row in zip(form.parameters, batch.parameters)])
     solution = np.empty_like(guess)
-    for half in np.array_split(np.argsort(points[points.std(axis=1).argmax()], kind="stable"), 2):
+    for half in np.array_split(np.argsort(keys, kind="stable"), 2):
         solution[:, :, half] = solve_batch(newton, batch.part(half), guess[:, :, half])
     return solution
 

@@ -78,12 +78,15 @@ def _prefers_trains(form: WeakForm) -> bool:
 
 def _for_modes(problem: Problem, settings: Settings) -> Scheme[Any]:
     assert problem.eigenvalue
+    has_rank = settings.arch.rank != "auto" and len(problem.axes) > 1
     for divided in (False, True):
         found = pencil(problem, divided)
         resolution = Resolution(replace(found.stiffness, terms=found.stiffness.terms + found.mass.terms), settings)
         scheme: Eigen | EigenTrains
-        if suits_trains(found.stiffness) and len(problem.axes) >= MOST_NODAL_AXES:
+        if suits_trains(found.stiffness) and (len(problem.axes) >= MOST_NODAL_AXES or has_rank):
             scheme = EigenTrains(resolution, _sweeping_backend(settings), found, problem.eigenvalue.count)
+        elif has_rank:  # Rounding the modes afterwards would leave eigenvalues that are not theirs.
+            raise Unsupported("a fixed rank needs one equation with conditions on whole faces here; take rank=auto")
         else:
             _require_few_axes(found.stiffness, "one equation with conditions on whole faces")
             scheme = Eigen(resolution, found, problem.eigenvalue.count)

@@ -39,33 +39,16 @@ def mean_jacobian(system: NodalSystem, slopes: Slopes, essential_only: bool = Fa
     Axis by axis, the slopes are summed against the products of all pairs of functions that overlap.
     """
     mesh, form = system.mesh, system.form
-
-    @functools.cache
-    def pairs(test: tuple, trial: tuple) -> tuple[np.ndarray, np.ndarray]:
-        """Keys are taken without their orders, so that all derivatives share the pairs."""
-        first, second = (sum(abs(mesh.sparse_table(k, s, n, at)) for n in orders(k, at)) for k, s, at in (test, trial))
-        return (sparse.csr_array(first).T @ second).nonzero()
-
-    def orders(k: int, position: float | None) -> range:
-        return range(1 if position is None else 2 * mesh.spaces[k].continuity)
-
-    @functools.cache
-    def products(test: tuple, trial: tuple) -> sparse.csr_array:
-        rows, columns = pairs(_without_order(test), _without_order(trial))
-        first, second = (mesh.sparse_table(*key).T.tocsr() for key in (test, trial))
-        return sparse.csr_array(first[rows] * second[columns] * mesh.rule(test[0], test[3])[1])
-
     blocks: dict[tuple, Any] = defaultdict(float)
     for term, unknown, rate, derivative, values in mean_slopes(system, slopes):
         if term.region is not None or not essential_only:
             tests, trials = mesh.keys(term.unknown, term.test, term.place), mesh.keys(unknown, derivative, term.place)
             key = rate, term.unknown, unknown, term.place, term.region is not None
-            blocks[key] += across(map(products, tests, trials), values)
+            blocks[key] += across(map(mesh.products, tests, trials), values)
 
     matrices = [sparse.csr_array((mesh.size, mesh.size)) for _ in range(form.time_order + 1)]
     for (order, tested, tried, place, is_essential), entries in blocks.items():
-        keys = [map(_without_order, mesh.keys(unknown, (), place)) for unknown in (tested, tried)]
-        found = list(map(pairs, *keys))
+        found = list(map(mesh.pairs, mesh.keys(tested, (), place), mesh.keys(tried, (), place)))
         rows, columns = (
             mesh.ranges[unknown].start + _flat([pair[side] for pair in found], mesh.shapes[unknown])
             for side, unknown in enumerate((tested, tried))
@@ -73,10 +56,6 @@ def mean_jacobian(system: NodalSystem, slopes: Slopes, essential_only: bool = Fa
         kept = system.is_fixed[rows] == is_essential
         matrices[order] += sparse.csr_array((np.ravel(entries)[kept], (rows[kept], columns[kept])), matrices[0].shape)
     return matrices
-
-
-def _without_order(key: tuple) -> tuple:
-    return key[0], key[1], key[3]
 
 
 def _flat(indices: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:

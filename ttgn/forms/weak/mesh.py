@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -26,6 +26,15 @@ Coefficients = Float[Array, "function time sample"]
 PRESSURE_DEGREES = 2
 # Up to this many entries a dense table is faster than a sparse one.
 DENSE_TABLE = 20_000
+
+
+class Key(NamedTuple):
+    """A derivative of a space's functions along the k-th spatial axis: on its nodes, or at one position."""
+
+    k: int
+    space: Space
+    order: int
+    position: float | None
 
 
 def along(table: Any, array: Array, axis: int) -> Array:
@@ -52,8 +61,8 @@ class Mesh:
         self.ranges, self.size = [slice(*pair) for pair in itertools.pairwise(borders)], borders[-1]
         # A quarter more nodes than the degree keep products of functions from aliasing.
         self.rules = [piecewise_rule(s.knots, np.array(s.degrees) * 5 // 4 + 2) for s in spaces]
-        self.sparse_table = functools.cache(self._sparse_table)
-        self.table = functools.cache(self._table)
+        self.sparse_table, self.table = functools.cache(self._sparse_table), functools.cache(self._table)
+        self.pairs, self.products = functools.cache(self._pairs), functools.cache(self._products)
 
     def split(self, coefficients: Array) -> list[Array]:
         return [
@@ -107,10 +116,10 @@ class Mesh:
     def positions(self, place: Place) -> list[float | None]:
         return [dict(place).get(axis) for axis in self.form.spatial]
 
-    def keys(self, unknown: int, derivative: Derivative, place: Place) -> list[tuple]:
-        """What `table` and `sparse_table` take, for each spatial axis."""
+    def keys(self, unknown: int, derivative: Derivative, place: Place) -> list[Key]:
+        """For each spatial axis."""
         orders = [order_along(derivative, axis) for axis in self.form.spatial]
-        return list(zip(range(len(orders)), self.of_unknown[unknown], orders, self.positions(place)))
+        return list(map(Key, range(len(orders)), self.of_unknown[unknown], orders, self.positions(place)))
 
     def _sparse_table(self, k: int, space: Space, order: int, position: float | None) -> sparse.csr_array:
         return space.table(self.rule(k, position)[0], order) / self.axes[k].half_width ** order
@@ -121,3 +130,15 @@ class Mesh:
         table = table.toarray() if dense or math.prod(table.shape) <= DENSE_TABLE else table
         table = table.T * self.rule(k, position)[1] if tests else table
         return table.tocsr() if sparse.issparse(table) else table
+
+    def _pairs(self, test: Key, trial: Key) -> tuple[np.ndarray, np.ndarray]:
+        """The test and trial functions that overlap, in any derivative."""
+        orders = range(1 if test.position is None else 2 * self.spaces[test.k].continuity)
+        first, second = (sum(abs(self.sparse_table(*key._replace(order=n))) for n in orders) for key in (test, trial))
+        return (sparse.csr_array(first).T @ second).nonzero()
+
+    def _products(self, test: Key, trial: Key) -> sparse.csr_array:
+        """For each of the pairs, the weighted product on the nodes."""
+        rows, columns = self.pairs(test._replace(order=0), trial._replace(order=0))
+        first, second = (self.sparse_table(*key).T.tocsr() for key in (test, trial))
+        return sparse.csr_array(first[rows] * second[columns] * self.rule(test.k, test.position)[1])

@@ -24,6 +24,8 @@ PerSample = Float[np.ndarray, " sample"]
 Inverse = Callable[[Coefficients], Coefficients]
 
 MAX_KRYLOV = 40
+# Samples share their factors only if their diffusivities are within this factor.
+ALIKE = 3.0
 # A linear solve that takes more iterations than this has outlived its factors.
 STALE_FACTORS = 12
 # A Newton step is solved for to this share of its size, about its own error, or to the next of the tolerance.
@@ -45,7 +47,7 @@ class Diverged(Exception):
 
 
 class TooDifferent(Exception):
-    """The samples of a batch cannot share their factors."""
+    """The samples of a batch cannot share their factors. Its argument, if any, tells them apart."""
 
 
 class Patience(NamedTuple):
@@ -106,6 +108,7 @@ class Newton:
         if not np.isfinite(defect).all():
             raise _failure("a formula is not finite at the start", batch, ~np.isfinite(defect).all(axis=(0, 1)))
         slopes, inverse = self._slopes(batch, values), None
+        self._require_alike(slopes)
         for _ in range(self.patience.iterations):
             is_fresh = inverse is None
             if inverse is None:
@@ -142,6 +145,16 @@ class Newton:
                 slopes = self._slopes(batch, values)
                 inverse = None if step.iterations > STALE_FACTORS or damping.min() < 1 else inverse
         raise _failure("Newton's method does not converge", batch, left)
+
+    def _require_alike(self, slopes: Slopes) -> None:
+        """Of the diffusivities, which rule the Jacobian on small pieces."""
+        form = self.system.form
+        for term, values, jets in zip(form.terms, slopes, form.slopes):
+            for slope, jet in zip(values, jets):
+                if term.test and jet == (term.unknown, term.test) and np.shape(slope)[-1:] > (1,):
+                    sizes = np.abs(slope).reshape(-1, slope.shape[-1]).mean(axis=0)
+                    if sizes.max() > ALIKE * sizes.min():
+                        raise TooDifferent(sizes)
 
     def _preconditioner(self, batch: Batch, slopes: Slopes) -> Inverse:
         system, samples = self.system, batch.starts.shape[2]

@@ -105,7 +105,7 @@ class _Group:
                 mesh.keys(unknowns[0], derivative, part.term.place) for derivative in (part.term.test, part.derivative)
             )
             products = [
-                (mesh.sparse_table(*test) @ v * (mesh.sparse_table(*trial) @ v)).T * mesh.rule(test[0], test[3])[1]
+                (mesh.sparse_table(*test) @ v * (mesh.sparse_table(*trial) @ v)).T * mesh.rule(test.k, test.position)[1]
                 for test, trial, v in zip(*keys, self.vectors)
             ]
             self.blocks[part.rate, ..., unknowns.index(part.term.unknown), unknowns.index(part.unknown)] += across(
