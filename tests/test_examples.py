@@ -10,10 +10,15 @@ from scipy.stats import truncnorm
 
 import ttgn
 from experiments import fem
+from tests.closed_forms import assert_honest, distance, points_in
+from ttgn.problem import expression as ex
+from ttgn.problem.definition import read_problem
+from ttgn.store.problem_file import read_problem_file
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 RELATIVES = Path(__file__).parent / "fixtures" / "problems"
-SLOW = {"thin_layer", "poisson_100d", "burgers"}
+SLOW = {"thin_layer", "poisson_100d", "burgers", "long_oscillator", "klein_gordon_3d"}
+ALSO_STRONG = {"burgers", "clamped_beam", "electrodes", "heat_5d", "periodic_advection", "robin_cooling", "steel_plate"}
 
 
 def with_targets(folder, all_slow=False):
@@ -30,17 +35,31 @@ def with_targets(folder, all_slow=False):
     ]
 
 
+def assert_on_target(solution, path, target):
+    assert solution.summary["status"] == "converged" and solution.summary["error_l2"] <= target
+    points, (_, (exact,)) = points_in(solution), read_problem(read_problem_file(path))
+    assert_honest(solution, distance(solution(points), ex.evaluate(exact, dict(enumerate(points.T)))))
+
+
 @pytest.mark.parametrize(("path", "target"), with_targets(EXAMPLES) + with_targets(RELATIVES, all_slow=True))
 def test_the_error_meets_the_target(path, target):
-    summary = ttgn.solve(problem_file=path).summary
-    assert summary["error_l2"] <= target
-    assert (summary["status"] == "converged") == (summary["residual"] <= 1e-9)
+    solution = ttgn.solve(problem_file=path)
+    assert solution.summary["choices"]["form"] == "weak"
+    assert_on_target(solution, path, target)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("path", "target"), [case for case in with_targets(EXAMPLES) if case.id in ALSO_STRONG])
+def test_the_strong_form_meets_it_too(path, target):
+    solution = ttgn.solve(problem_file=path, form="strong")
+    assert solution.summary["choices"]["form"] == "strong"
+    assert_on_target(solution, path, target)
 
 
 def test_incompatible_data_leave_a_residual_and_the_run_says_so(ttgn_command, tmp_path):
-    status, output, _ = ttgn_command(f"problem_file={EXAMPLES / 'no_solution.yaml'}", f"hydra.run.dir={tmp_path}")
-    assert status == 0 and "converged" not in output
-    assert re.search(r"stalled: a relative residual of \d\.\de-01 remains", output)
+    status, output, errors = ttgn_command(f"problem_file={EXAMPLES / 'no_solution.yaml'}", f"hydra.run.dir={tmp_path}")
+    assert status == 0 and "converged" not in output and re.search(r"residual +\d\.\de-01", output)
+    assert re.search("stalled, error unknown: .*no solution", output) and "integral(u) = 0" in errors
 
 
 @pytest.mark.slow

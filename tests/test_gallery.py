@@ -6,7 +6,11 @@ import ttgn
 from experiments import gallery
 from tests.closed_forms import MAX_UNDERESTIMATE, SAMPLING
 
-SLOW = set()
+SLOW = {
+    *("darcy_3d", "egsz_100", "ornstein_uhlenbeck_5d", "thermal_block_3x3"),
+    *("burgers_uncertain", "flow_mixing", "kdv", "porous_medium"),
+    *("cavity", "kovasznay", "oscillator_64d"),
+}
 PROBLEMS = [
     pytest.param(path, id=name, marks=[pytest.mark.slow] * (name in SLOW)) for name, path in gallery.problems().items()
 ]
@@ -21,3 +25,12 @@ def test_the_target_is_met_and_the_estimate_is_honest(path):
     assert error <= SAMPLING * target
     # The references have errors too.
     assert error <= MAX_UNDERESTIMATE * estimate + target / 4
+
+
+def test_every_problem_is_found():
+    assert len(PROBLEMS) == 33 and gallery.problems().keys() >= SLOW
+
+
+def test_a_march_that_stops_short_has_an_infinite_error():
+    path = gallery.problems()["burgers_shock"]
+    assert gallery.error_of(ttgn.solve(path, steps=2), path) == float("inf")
