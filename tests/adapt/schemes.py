@@ -18,12 +18,12 @@ TRAINS = problem(
     exact="log(1 + b*x/(a + c))",
 )
 MARCH = problem(
-    "diff(u, t) + u*diff(u, x) = 0.1*diff(u, x, 2)",
+    "diff(u, t) + u*diff(u, x) = 0.25*diff(u, x, 2)",
     "boundary: u = exact",
     "t = 0: u = exact",
-    space={"x": [-1, 2]},
+    space=LINE,
     time=UNIT_TIME,
-    parameters={"a": [0.5, 1]},
-    exact="a - 0.5*tanh(2.5*(x - a*t))",
+    parameters={"a": [0.8, 1]},
+    exact="a - 0.5*tanh(x - a*t)",
 )
 SOLVED = {"steady": STEADY, "trains": TRAINS, "march": MARCH}

@@ -159,7 +159,9 @@ def test_modes_are_orthonormal_under_the_weight(axes):
     space, wanted = dict.fromkeys(axes, [0, 2]), {"name": "E", "count": 4}
     modes = ttgn.solve(problem(f"-laplace(u) = E*({weight})*u", HELD, space=space, eigenvalue=wanted), error_tol=1e-7)
     nodes, weights = np.polynomial.legendre.leggauss(20)
-    points, volumes = (np.stack(np.meshgrid(*[line] * len(axes)), -1).reshape(-1, len(axes)) for line in (nodes + 1, weights))
+    points, volumes = (
+        np.stack(np.meshgrid(*[line] * len(axes)), -1).reshape(-1, len(axes)) for line in (nodes + 1, weights)
+    )
     values = modes(points)
     np.testing.assert_allclose(values.T * volumes.prod(1) * (1 + points.sum(1)) @ values, np.eye(4), atol=1e-6)
     assert modes.unknowns == ["u1", "u2", "u3", "u4"]

@@ -94,7 +94,9 @@ def test_shifting_and_scaling_the_unknown(name, seed):
     assert_agree(original(name), changed, restored=lambda values: (values - offset) / factor)
 
 
-@pytest.mark.parametrize(("name", "axis"), [("steady", "x"), ("march", "x"), ("march", "t"), ("trains", "y"), ("trains", "a")])
+@pytest.mark.parametrize(
+    ("name", "axis"), [("steady", "x"), ("march", "x"), ("march", "t"), ("trains", "y"), ("trains", "a")]
+)
 @every_seed
 def test_shifting_scaling_and_mirroring_a_coordinate(name, axis, seed):
     factor, offset = units([seed, ord(axis)])
@@ -112,13 +114,17 @@ def test_shifting_scaling_and_mirroring_a_coordinate(name, axis, seed):
     for group in ("space", "time", "parameters"):
         if axis in definition.get(group, ()):
             definition[group] = definition[group] | {axis: sorted(offset + factor * e for e in definition[group][axis])}
-    assert_agree(original(name), solve(definition), moved=lambda columns: columns | {axis: offset + factor * columns[axis]})
+    assert_agree(
+        original(name), solve(definition), moved=lambda columns: columns | {axis: offset + factor * columns[axis]}
+    )
 
 
 @every_problem
 def test_reversing_axes_and_conditions(name):
     definition = PROBLEMS[name]
-    groups = {group: dict(reversed(definition[group].items())) for group in ("space", "parameters") if group in definition}
+    groups = {
+        group: dict(reversed(definition[group].items())) for group in ("space", "parameters") if group in definition
+    }
     changed = solve(definition | groups | {"conditions": definition["conditions"][::-1]})
     assert changed.names != original(name).names
     assert_agree(original(name), changed)
@@ -138,7 +144,14 @@ def test_reordering_and_scaling_the_equations_of_a_system(seed, has_time):
         rate.format("v") + "diff(u, x) - 0.1*diff(v, x, 2) - w",
         "w - diff(w, x, 2) - u",
     ]
-    conditions = ["x = 0: u = 0", "x = 0: dn(v) = 0", "x = 0: w = 1", "x = 1: dn(u) = 0", "x = 1: v = 1", "x = 1: w = 0"]
+    conditions = [
+        "x = 0: u = 0",
+        "x = 0: dn(v) = 0",
+        "x = 0: w = 1",
+        "x = 1: dn(u) = 0",
+        "x = 1: v = 1",
+        "x = 1: w = 0",
+    ]
     conditions += ["t = 0: u = 0", "t = 0: v = 1"] * has_time
     box = {"space": {"x": [0, 1]}} | ({"time": UNIT_TIME} if has_time else {})
     first = problem([f"{side} = 0" for side in sides], *conditions, unknowns=["u", "v", "w"], **box)

@@ -50,13 +50,24 @@ def test_a_starved_run_is_honest_and_names_its_limit(name, key):
         assert summary["error_estimate"] is None
 
 
+@pytest.mark.slow
+def test_a_rank_far_too_low_for_a_moving_front_is_named_as_the_limit():
+    front = MARCH | {"equation": "diff(u, t) + u*diff(u, x) = 0.1*diff(u, x, 2)", "space": {"x": [-1, 2]}}
+    front |= {"parameters": {"a": [0.5, 1]}, "exact": "a - 0.5*tanh(2.5*(x - a*t))"}
+    solution = ttgn.solve(front, form="weak", rank=2, error_tol=1e-9)
+    assert_honest(solution, true_error(solution, front["exact"]))
+    assert solution.summary["status"] == "stalled" and "rank" in solution.summary["reason"]
+
+
 def test_a_given_number_of_slabs_is_kept():
     solution = ttgn.solve(MARCH, slabs=4, error_tol=ERROR_TOL)
     assert solution.summary["slabs"] == 4
     assert_converged(solution, true_error(solution, MARCH["exact"]), ERROR_TOL)
 
 
-@pytest.mark.parametrize("name", ["steady", *(pytest.param(name, marks=pytest.mark.slow) for name in ("trains", "march"))])
+@pytest.mark.parametrize(
+    "name", ["steady", *(pytest.param(name, marks=pytest.mark.slow) for name in ("trains", "march"))]
+)
 def test_jax_gives_what_numpy_gives(name):
     first, second = (ttgn.solve(SOLVED[name], backend=backend, error_tol=1e-3) for backend in ("numpy", "jax"))
     assert [each.summary["choices"]["backend"] for each in (first, second)] == ["numpy", "jax"]

@@ -20,13 +20,13 @@ EIGEN = {
 }
 RUNS = SOLVED | EIGEN
 
-# The process kills itself as its fourth slab is about to begin.
+# The process kills itself once it has accepted five slabs, in the midst of its second march.
 KILLED = """
 import os, signal, ttgn
 from ttgn.adapt.loop import Course
 
 def advance(course, state, unbroken=Course.advance):
-    if course.method.glance(state.work).slabs == 3:
+    if course.method.glance(state.work).slabs == 5:
         print(state.step, flush=True)
         os.kill(os.getpid(), signal.SIGKILL)
     return unbroken(course, state)
@@ -44,13 +44,14 @@ def assert_same(found, wanted):
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_run_extended_one_step_at_a_time_equals_an_unbroken_one(name, tmp_path):
+def test_a_run_extended_one_step_at_a_time_equals_an_unbroken_one(name, tmp_path, ttgn_command):
     unbroken = ttgn.solve(RUNS[name], **KEYS)
     assert unbroken.summary["status"] == "converged" and unbroken.summary["steps"] > 2
-    for steps in range(1, unbroken.summary["steps"] + 1):
-        extended = ttgn.solve(RUNS[name], steps=steps, folder=tmp_path, **KEYS)
-        assert extended.summary["steps"] == steps
-    assert_same(extended, unbroken)
+    ttgn.solve(RUNS[name], steps=1, folder=tmp_path, **KEYS)
+    for steps in range(2, unbroken.summary["steps"] + 1):
+        assert ttgn_command("resume", tmp_path, f"steps={steps}")[0] == 0
+        assert ttgn.load(tmp_path).summary["steps"] == steps
+    assert_same(ttgn.load(tmp_path), unbroken)
 
 
 def test_a_killed_march_keeps_its_finished_slabs_and_resumes(tmp_path, ttgn_command):

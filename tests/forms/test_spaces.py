@@ -13,7 +13,9 @@ KNOTS, DEGREES = (-1.0, -0.9, 0.2, 1.0), (3, 6, 4)
 
 
 def oracle(space, coefficients=None):
-    return Pieces((-1, 1), space.knots, space.degrees, space.embedding.toarray() if coefficients is None else coefficients)
+    return Pieces(
+        (-1, 1), space.knots, space.degrees, space.embedding.toarray() if coefficients is None else coefficients
+    )
 
 
 @pytest.mark.parametrize("periodic", [False, True])

@@ -9,7 +9,11 @@ from ttgn.forms.weak.samples import SparseGrid, polynomial_table
 from ttgn.problem.domain import Axis
 from ttgn.problem.laws import Beta
 
-AXES = [Axis("a", "parameter", 0, 1), Axis("b", "parameter", -4, 4, cut=4), Axis("c", "parameter", 1, 2, shape=Beta(2, 5))]
+AXES = [
+    Axis("a", "parameter", 0, 1),
+    Axis("b", "parameter", -4, 4, cut=4),
+    Axis("c", "parameter", 1, 2, shape=Beta(2, 5)),
+]
 
 
 def up_to(degree):
