@@ -19,10 +19,10 @@ from ttgn.model.model import Model
 from ttgn.problem.definition import read_problem
 from ttgn.run.api import make_config
 from ttgn.run.runtime import numerics
-from ttgn.solvers.gauss_newton import networks
-from ttgn.solvers.gauss_newton.dense import compressed_system
+from ttgn.solvers.gauss_newton.linear.dense import compressed_system
 from ttgn.solvers.gauss_newton.step_control import logarithmic_search
-from ttgn.solvers.gauss_newton.weight_space import WeightSpace, explicit_parts, factor_kernels
+from ttgn.solvers.gauss_newton.weights import networks
+from ttgn.solvers.gauss_newton.weights.weight_space import WeightSpace, explicit_parts, factor_kernels
 from ttgn.tensor.backend import JAX, computing_on
 from ttgn.tensor.compiled import compile_seconds
 from ttgn.tensor.linalg import triangular_factor

@@ -8,10 +8,11 @@ from jaxtyping import Array
 
 from ttgn.model.model import Model
 from ttgn.settings import OptimizerSettings
-from ttgn.solvers.gauss_newton import networks, system
 from ttgn.solvers.gauss_newton.layout import Block, data_layers, model_layers
-from ttgn.solvers.gauss_newton.networks import Networks, Weights
-from ttgn.solvers.gauss_newton.weight_space import WeightSpace
+from ttgn.solvers.gauss_newton.linear import system
+from ttgn.solvers.gauss_newton.weights import networks
+from ttgn.solvers.gauss_newton.weights.networks import Networks, Weights
+from ttgn.solvers.gauss_newton.weights.weight_space import WeightSpace
 from ttgn.tensor.compiled import compiled
 
 EPSILON = 1e-8

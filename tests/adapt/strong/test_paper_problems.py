@@ -7,9 +7,9 @@ import pytest
 import ttgn
 from tests.adapt.strong.running import method_for
 from ttgn.solvers import adam
-from ttgn.solvers.gauss_newton import weight_space
 from ttgn.solvers.gauss_newton.layout import data_layers
 from ttgn.solvers.gauss_newton.step_control import LOGARITHMIC, logarithmic_search
+from ttgn.solvers.gauss_newton.weights import weight_space
 from ttgn.tensor.marginals import marginals
 
 
@@ -84,7 +84,7 @@ def test_the_pruned_line_search_picks_the_best_of_all_31_lengths():
 
 @pytest.mark.usefixtures("float64")
 def test_training_steps_lower_for_cuda():
-    from ttgn.solvers.gauss_newton import head_space, sweeps
+    from ttgn.solvers.gauss_newton.heads import head_space, sweeps
 
     method, stage, work = started("darcy_quadratic", "problem.d_xi=4", "backend=jax")
     free = weight_space.WeightSpace(stage.residual, work.model, "reduced", strict=True)

@@ -12,10 +12,12 @@ from tests.adapt.strong.running import method_for
 from ttgn.model.basis import orthonormal_basis
 from ttgn.model.heads import Heads
 from ttgn.solvers.adam import loss_less_constant
-from ttgn.solvers.gauss_newton import cost, dense, networks, system
-from ttgn.solvers.gauss_newton.head_space import HeadSpace
+from ttgn.solvers.gauss_newton import cost
+from ttgn.solvers.gauss_newton.heads.head_space import HeadSpace
+from ttgn.solvers.gauss_newton.linear import dense, system
 from ttgn.solvers.gauss_newton.norms import residual_marginals, residual_norm
-from ttgn.solvers.gauss_newton.weight_space import WeightSpace, explicit_parts
+from ttgn.solvers.gauss_newton.weights import networks
+from ttgn.solvers.gauss_newton.weights.weight_space import WeightSpace, explicit_parts
 
 pytestmark = pytest.mark.usefixtures("float64")
 

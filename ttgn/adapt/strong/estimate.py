@@ -22,7 +22,7 @@ from ttgn.model.basis import Basis, orthonormal_basis
 from ttgn.model.heads import Heads, feasible_ranks
 from ttgn.model.legendre import Legendre
 from ttgn.model.model import Core, Model, Shape
-from ttgn.solvers.gauss_newton.head_space import HeadSpace
+from ttgn.solvers.gauss_newton.heads.head_space import HeadSpace
 from ttgn.solvers.gauss_newton.norms import residual_norm
 from ttgn.tensor import train as tt
 from ttgn.tensor.train import Train

@@ -14,11 +14,11 @@ from ttgn.forms.strong.residual import Residual
 from ttgn.model.features import Features
 from ttgn.model.model import Model, Shape
 from ttgn.settings import Settings
-from ttgn.solvers.gauss_newton.head_space import HeadSpace
+from ttgn.solvers.gauss_newton.heads.head_space import HeadSpace
 from ttgn.solvers.gauss_newton.norms import residual_norm
 
 if TYPE_CHECKING:
-    from ttgn.solvers.gauss_newton.weight_space import WeightSpace
+    from ttgn.solvers.gauss_newton.weights.weight_space import WeightSpace
 
 # Policy divides by residuals, and one that is exactly zero is only lucky rounding.
 LEAST_RESIDUAL = 1e-18
@@ -59,7 +59,7 @@ class Stage:
         return self._heads[1]
 
     def weight_space(self, model: Model) -> "WeightSpace":
-        from ttgn.solvers.gauss_newton.weight_space import WeightSpace
+        from ttgn.solvers.gauss_newton.weights.weight_space import WeightSpace
 
         key = (model.shape, model.log_scale, [core.features for core in model.cores])
         if self._weights is None or self._weights[0] != key:

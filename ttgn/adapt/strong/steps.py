@@ -10,7 +10,7 @@ import numpy as np
 from ttgn.adapt.strong.stage import Stage
 from ttgn.adapt.strong.work import Phase, Work
 from ttgn.errors import RunError
-from ttgn.solvers.gauss_newton.head_space import VISIBLE_RESIDUAL
+from ttgn.solvers.gauss_newton.heads.head_space import VISIBLE_RESIDUAL
 from ttgn.solvers.gauss_newton.step import Line, Point, damped_step
 
 

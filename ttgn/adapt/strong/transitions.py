@@ -13,7 +13,7 @@ from ttgn.adapt.strong.work import Descent, Phase, Recovery, Work
 from ttgn.model.basis import FEATURE_CUT
 from ttgn.model.heads import Heads, feasible_ranks
 from ttgn.model.model import Model, Shape
-from ttgn.solvers.gauss_newton.head_space import VISIBLE_RESIDUAL
+from ttgn.solvers.gauss_newton.heads.head_space import VISIBLE_RESIDUAL
 from ttgn.solvers.gauss_newton.step import Damping
 from ttgn.tensor import train as tt
 

@@ -12,14 +12,16 @@ from ttgn.forms.strong.residual import Residual, Term
 from ttgn.model.basis import Basis
 from ttgn.model.heads import Heads, smooth_noise
 from ttgn.model.model import Core, Model, Shape
-from ttgn.solvers.gauss_newton import cost, sweeps, system
-from ttgn.solvers.gauss_newton.dense import dense_direction
+from ttgn.solvers.gauss_newton import cost
+from ttgn.solvers.gauss_newton.heads import sweeps
 from ttgn.solvers.gauss_newton.layout import Block, Layout, data_layers, measure_extents, model_layers, step_layout
+from ttgn.solvers.gauss_newton.linear import system
+from ttgn.solvers.gauss_newton.linear.dense import dense_direction
+from ttgn.solvers.gauss_newton.linear.reduced import Direction, reduced_direction
+from ttgn.solvers.gauss_newton.linear.tangents import HeadTangent
 from ttgn.solvers.gauss_newton.norms import residual_norm, with_operator_scale
 from ttgn.solvers.gauss_newton.patterns import Outputs
-from ttgn.solvers.gauss_newton.reduced import Direction, reduced_direction
 from ttgn.solvers.gauss_newton.step import Line
-from ttgn.solvers.gauss_newton.tangents import HeadTangent
 from ttgn.tensor.backend import NUMPY, Array, to_backend
 from ttgn.tensor.compiled import compiled
 from ttgn.tensor.contraction import Layer, Scalar

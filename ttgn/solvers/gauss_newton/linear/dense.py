@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.solvers.gauss_newton import system
 from ttgn.solvers.gauss_newton.layout import Block
+from ttgn.solvers.gauss_newton.linear import system
+from ttgn.solvers.gauss_newton.linear.quasiseparable import FLOOR_OFFSET
+from ttgn.solvers.gauss_newton.linear.reduced import Direction
+from ttgn.solvers.gauss_newton.linear.system import Site
 from ttgn.solvers.gauss_newton.patterns import Outputs
-from ttgn.solvers.gauss_newton.quasiseparable import FLOOR_OFFSET
-from ttgn.solvers.gauss_newton.reduced import Direction
-from ttgn.solvers.gauss_newton.system import Site
 from ttgn.tensor.backend import Array, namespace, scan
 from ttgn.tensor.compiled import compiled
 from ttgn.tensor.contraction import Layer, operated

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from ttgn.solvers.gauss_newton import system
-from ttgn.solvers.gauss_newton.system import Site
-from ttgn.solvers.gauss_newton.tangents import Tangent
+from ttgn.solvers.gauss_newton.linear import system
+from ttgn.solvers.gauss_newton.linear.system import Site
+from ttgn.solvers.gauss_newton.linear.tangents import Tangent
 from ttgn.tensor.backend import Array, namespace
 from ttgn.tensor.contraction import Scalar, compress_rows
 from ttgn.tensor.linalg import add_to_diagonal, cholesky, solve_lower

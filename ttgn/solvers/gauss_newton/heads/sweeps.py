@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ttgn.solvers.gauss_newton import local_solves
-from ttgn.solvers.gauss_newton.local_solves import Coefficients, LocalSystem
+from ttgn.solvers.gauss_newton.heads import local_solves
+from ttgn.solvers.gauss_newton.heads.local_solves import Coefficients, LocalSystem
 from ttgn.solvers.gauss_newton.patterns import Dyads, Pattern
 from ttgn.tensor import contraction as tc
 from ttgn.tensor.backend import Array, namespace

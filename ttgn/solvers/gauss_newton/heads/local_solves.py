@@ -5,9 +5,9 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from ttgn.solvers.conjugate_gradients import conjugate_gradients
-from ttgn.solvers.gauss_newton import system
+from ttgn.solvers.gauss_newton.linear import system
+from ttgn.solvers.gauss_newton.linear.tangents import HeadTangent
 from ttgn.solvers.gauss_newton.patterns import Full, Pattern
-from ttgn.solvers.gauss_newton.tangents import HeadTangent
 from ttgn.tensor.backend import Array, namespace
 from ttgn.tensor.contraction import Interface, Scalar
 from ttgn.tensor.einsum import einsum

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from ttgn.solvers.gauss_newton.system import LocalGram
+from ttgn.solvers.gauss_newton.linear.system import LocalGram
 from ttgn.tensor.backend import Array
 from ttgn.tensor.einsum import einsum
 

@@ -11,15 +11,17 @@ from jaxtyping import Array
 
 from ttgn.forms.strong.residual import Residual
 from ttgn.model.model import Model
-from ttgn.solvers.gauss_newton import cost, networks, system
-from ttgn.solvers.gauss_newton.dense import dense_direction
-from ttgn.solvers.gauss_newton.few_rows import Modes, compressed, modes_of
+from ttgn.solvers.gauss_newton import cost
 from ttgn.solvers.gauss_newton.layout import Block, Layout, data_layers, measure_extents, model_layers, step_layout
-from ttgn.solvers.gauss_newton.networks import KernelFactor, Networks, Weights
+from ttgn.solvers.gauss_newton.linear import system
+from ttgn.solvers.gauss_newton.linear.dense import dense_direction
+from ttgn.solvers.gauss_newton.linear.reduced import Direction, reduced_direction
 from ttgn.solvers.gauss_newton.norms import residual_norm
 from ttgn.solvers.gauss_newton.patterns import Dyads
-from ttgn.solvers.gauss_newton.reduced import Direction, reduced_direction
 from ttgn.solvers.gauss_newton.step import Line
+from ttgn.solvers.gauss_newton.weights import networks
+from ttgn.solvers.gauss_newton.weights.few_rows import Modes, compressed, modes_of
+from ttgn.solvers.gauss_newton.weights.networks import KernelFactor, Networks, Weights
 from ttgn.tensor.backend import JAX, NUMPY
 from ttgn.tensor.compiled import compiled
 from ttgn.tensor.contraction import Scalar

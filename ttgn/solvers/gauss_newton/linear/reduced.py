@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ttgn.solvers.conjugate_gradients import conjugate_gradients, dot
-from ttgn.solvers.gauss_newton import quasiseparable, system
 from ttgn.solvers.gauss_newton.layout import Block
+from ttgn.solvers.gauss_newton.linear import quasiseparable, system
+from ttgn.solvers.gauss_newton.linear.tangents import Tangent
 from ttgn.solvers.gauss_newton.patterns import Outputs
-from ttgn.solvers.gauss_newton.tangents import Tangent
 from ttgn.tensor.backend import Array, vmap
 from ttgn.tensor.contraction import Scalar
 from ttgn.tensor.trees import Tree

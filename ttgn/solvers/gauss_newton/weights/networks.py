@@ -17,8 +17,8 @@ from ttgn.model import jets
 from ttgn.model.features import Features, Frame, feature_jets
 from ttgn.model.model import Model
 from ttgn.solvers.gauss_newton.layout import Layout
+from ttgn.solvers.gauss_newton.linear.tangents import KernelTangent
 from ttgn.solvers.gauss_newton.patterns import Outputs
-from ttgn.solvers.gauss_newton.tangents import KernelTangent
 from ttgn.tensor.stacks import stack_padded, stack_trees
 
 Weights = dict[str, Any]  # "hidden" and "head"

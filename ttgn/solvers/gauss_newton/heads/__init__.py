@@ -1,0 +1,1 @@
+"""Steps with the hidden layers frozen, on either backend."""

@@ -1,0 +1,1 @@
+"""The Gauss-Newton system for given directions of the cores, and the two ways to solve it."""

@@ -1,0 +1,1 @@
+"""Steps on all weights. They take automatic derivatives, so these modules import JAX."""
