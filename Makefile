@@ -39,8 +39,11 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+$(VENV)/.bench: $(READY)
+	$(BIN)/python -m pip install --quiet --editable '.[bench]' && touch $@ || echo "going on without pyMOR"
+
 # All sections, or some: make bench SECTIONS='seeds process'
-bench: $(READY)
+bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.bench $(SECTIONS)
 
 figures: $(READY)

@@ -4,6 +4,7 @@ The coefficients are written out here again, from their definitions and without 
 """
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 import skfem
@@ -16,13 +17,17 @@ Field = Float[np.ndarray, "*point"]
 Coefficient = Callable[[Field, Field], Callable[[np.ndarray], Field]]
 
 
-def egsz(x: Field, y: Field, count: int = 20) -> Callable[[np.ndarray], Field]:
+def egsz_modes(x: Field, y: Field, count: int) -> Float[np.ndarray, "mode *point"]:
     """Planar cosine modes in order of total degree, decaying like 1/m²."""
-    degrees = [(across, total - across) for total in range(1, count + 1) for across in range(total + 1)][:count]
-    modes = np.array(
+    degrees = islice(((across, total - across) for total in range(1, count + 1) for across in range(total + 1)), count)
+    return 0.547 * np.array(
         [np.cos(2 * np.pi * i * x) * np.cos(2 * np.pi * j * y) / m**2 for m, (i, j) in enumerate(degrees, 1)]
     )
-    return lambda xi: 1 + 0.547 * np.tensordot(xi, modes, 1)
+
+
+def egsz(x: Field, y: Field, count: int = 20) -> Callable[[np.ndarray], Field]:
+    modes = egsz_modes(x, y, count)
+    return lambda xi: 1 + np.tensordot(xi, modes, 1)
 
 
 def log_uniform(x: Field, y: Field) -> Callable[[np.ndarray], Field]:
@@ -33,6 +38,15 @@ def log_uniform(x: Field, y: Field) -> Callable[[np.ndarray], Field]:
 def lognormal(x: Field, y: Field) -> Callable[[np.ndarray], Field]:
     modes = np.array([np.sin(j * np.pi * x) * np.sin(j * np.pi * y) / j**2 for j in range(1, 9)])
     return lambda xi: np.exp(0.3 * np.tensordot(xi, modes, 1))
+
+
+def at_points(
+    solve: Callable, probes: Callable, points: Float[np.ndarray, "point axis"]
+) -> Float[np.ndarray, " point"]:
+    """u at rows (x, y, parameters), from one solve for each distinct parameter vector."""
+    parameters, which = np.unique(points[:, 2:], axis=0, return_inverse=True)
+    values = probes(points[:, :2]) @ np.array([solve(vector) for vector in parameters]).T
+    return values[np.arange(len(points)), which]
 
 
 class Darcy:
@@ -51,6 +65,9 @@ class Darcy:
         factor = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
         values[self.free] = factor.solve(self.load[self.free])
         return values
+
+    def __call__(self, points: Float[np.ndarray, "point axis"]) -> Float[np.ndarray, " point"]:
+        return at_points(self.solve, lambda places: self.basis.probes(places.T), points)
 
     def errors(self, solution: Callable[[np.ndarray], np.ndarray], parameters: np.ndarray) -> np.ndarray:
         """The relative error of a function of (x, y, ξ) at the element nodes, for each parameter vector."""

@@ -1,6 +1,9 @@
 """`make bench`: print each section's table, and write it to outputs/bench/. Run it on an idle machine."""
 
 import argparse
+import sys
+import time
+import traceback
 
 from ttgn.cli.process import configure_process
 from ttgn.report.tables import markdown
@@ -8,7 +11,7 @@ from ttgn.report.tables import markdown
 
 def main() -> None:
     configure_process()
-    from experiments.bench import accuracy, fit, peers, speed, steps, uq
+    from experiments.bench import accuracy, evolution, fit, gallery, peers, speed, steps, systems, uq
     from experiments.bench.harness import OUTPUT
 
     sections = {
@@ -22,10 +25,18 @@ def main() -> None:
         "ablation": accuracy.ablation,
         "hidden": accuracy.hidden_layers,
         "peers": peers.published,
+        "gallery": gallery.table,
+        "real": gallery.real_data,
         "egsz": uq.egsz,
+        "blocks": uq.thermal_block,
         "fem": uq.against_fem,
         "modes": uq.many_modes,
         "sobol": uq.sobol,
+        "evolution": evolution.error_against_time,
+        "payback": evolution.payback,
+        "horizon": evolution.horizon,
+        "elements": systems.against_elements,
+        "oscillators": systems.oscillators,
         "fit": fit.sensors,
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -34,10 +45,19 @@ def main() -> None:
     if unknown := set(chosen) - set(sections):
         parser.error(f"unknown section {', '.join(unknown)}; choose from {', '.join(sections)}")
     OUTPUT.mkdir(parents=True, exist_ok=True)
+    failed = []
     for name in chosen:
-        table = markdown(list(sections[name]()))
+        start = time.perf_counter()
+        try:
+            table = markdown(list(sections[name]()))
+        except Exception:
+            traceback.print_exc()
+            failed.append(name)
+            continue
         (OUTPUT / f"{name}.md").write_text(table)
-        print(f"## {name}\n\n{table}", flush=True)
+        print(f"## {name} ({time.perf_counter() - start:.0f} s)\n\n{table}", flush=True)
+    if failed:
+        sys.exit(f"these sections failed: {', '.join(failed)}")
 
 
 main()

@@ -23,12 +23,18 @@ OUTPUT = ROOT / "outputs" / "bench"
 # The paper's problems, and the norm in which it measures each.
 NORMS = {"poisson": "error_l2", "heat": "error_l2", "darcy_affine": "error_h1", "darcy_quadratic": "error_h1"}
 TARGET_HEADER = ["what", "measured", "target", "holds"]
+# In seconds: a command that hangs fails its own section, and the others still run.
+PATIENCE = 900
 
 Rows = Iterator[list[str]]
 
 
 def target(what: str, measured: str, goal: str, holds: bool) -> list[str]:
     return [what, measured, goal, "yes" if holds else "NO"]
+
+
+def note(what: str, measured: str) -> list[str]:
+    return [what, measured, "", ""]
 
 
 @functools.cache
@@ -51,7 +57,8 @@ class Process:
 
 # A child's peak memory counts its parent's at the fork, so a small process stands in between.
 _MEASURE = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); "
+    "import resource, subprocess, sys; "
+    f"subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, timeout={PATIENCE}); "
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == 'darwin' else 1024))"
 )
 
