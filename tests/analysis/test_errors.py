@@ -33,7 +33,9 @@ def test_the_worst_component_with_an_exact_solution_counts():
 
 def test_slabs_count_by_their_length_and_a_partial_march_has_no_error():
     meter, slabs = ErrorMeter(AXES, (X,), 32), (Slab((times_x(2),), (0, 1)), Slab((times_x(1),), (1, 4)))
-    assert meter(Answer(("u",), slabs)) == pytest.approx((0.5, 0.5))
+    assert meter(Answer(("u",), slabs)) == pytest.approx(
+        (0.5, 0.5), rel=0.02
+    )  # Slabs are sampled, at 5000 points here.
     assert meter(Answer(("u",), slabs[:1])) == meter(Answer(("u",), ())) == (None, None)
 
 

@@ -76,13 +76,14 @@ class StrongMethod:
         stage = self.stage(work.resolution)
         with self._computing(work):
             # A checkpoint of format 1 can lie between two phases.
-            work, count = take_step(stage, transitions.following(stage, work), step, steps_left)
+            work = transitions.following(stage, transitions.in_own_bases(stage, work))
+            work, count = take_step(stage, work, step, steps_left)
             return transitions.following(stage, work), count
 
     def estimate(self, work: Work) -> tuple[Work, Estimate]:
         stage = self.stage(work.resolution)
         with computing_on(self.backend):
-            work = transitions.trimmed(stage, work)
+            work = transitions.trimmed(stage, transitions.in_own_bases(stage, work))
             latest = Candidate(work.model, work.resolution, Review(stage.norm(work.model, finer=True)))
             if self.goal.error_tol is not None or latest.review.residual <= (self.goal.tol or 0.0):
                 latest = self._measured(latest, work)
@@ -146,9 +147,9 @@ class StrongMethod:
         if work.best and (work.best.model is work.model or self.goal.is_met(_estimate(work.best))):
             return work.best
         stage = self.stage(work.resolution)
-        model = (
-            transitions.rounded(stage, work).model if work.descent.phase is Phase.START and work.stepped else work.model
-        )
+        model = work.model
+        if work.descent.phase is Phase.START and work.stepped:
+            model = transitions.rounded(stage, transitions.in_own_bases(stage, work)).model
         return self._better(Candidate(model, work.resolution, Review(stage.norm(model, finer=True))), work.best)
 
     def _better(self, first: Candidate, second: Candidate | None) -> Candidate:

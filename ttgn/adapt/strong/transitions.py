@@ -80,6 +80,14 @@ def begin_stage(stage: Stage, work: Work, plan: Plan) -> Work:
     return _enter(stage, _with_fresh_networks(stage, work, plan.redrawn), Phase.HIDDEN) if plan.redrawn else work
 
 
+def in_own_bases(stage: Stage, work: Work) -> Work:
+    """With coefficients that stand for the model here. Bases differ between machines and versions; a model does not."""
+    if work.descent.phase.moves_all_weights or stage.head_space(work).holds(work.model, work.heads):
+        return work
+    heads = stage.head_space(work).project(work.model)
+    return _with_heads(stage, work, heads.normalised() if work.descent.phase is Phase.HEAD else heads)
+
+
 def following(stage: Stage, work: Work) -> Work:
     """In the next phase, if this one is over and is not the last of its stage."""
     if work.descent.is_over and work.descent.phase is Phase.START:

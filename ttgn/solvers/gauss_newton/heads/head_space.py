@@ -103,6 +103,11 @@ class HeadSpace:
         ]
         return Model(heads.shape, cores, heads.log_scale)
 
+    def holds(self, model: Model, heads: Heads) -> bool:
+        """Whether `model` was made from `heads` in these very bases."""
+        parts = zip(self.bases, heads.coefficients, model.cores)
+        return heads.sizes == self.sizes and all(np.array_equal(basis.head(c), core.head) for basis, c, core in parts)
+
     def jets(self, heads: Heads) -> Train:
         outputs = [table.reshape(-1, len(part)) @ part for table, part in zip(self._at_rows, heads.coefficients)]
         return heads.shape.train(outputs, heads.log_scale)
