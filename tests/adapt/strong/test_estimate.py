@@ -154,3 +154,11 @@ def test_the_reference_is_used_if_it_knows_and_the_residual_is_not_negligible(ke
 def test_a_stalled_run_names_the_key_that_limits_it(case, keys, remedy):
     verdict = finished(method_for(CASES[case][0], "backend=numpy", *keys.split()))[1]
     assert verdict.status == "stalled" and remedy in verdict.reason
+
+
+def test_a_small_residual_of_an_ill_conditioned_problem_is_no_convergence():
+    layers = {"space": {"x": UNIT}, "equation": "diff((1.00001 + tanh(30*(x - 0.5)))*diff(u, x), x) = 0"}
+    layers["conditions"] = held(x_0="u = 300", x_1="dn(u) = 1")
+    verdict = finished(method_for(layers, "tol=1e-2", "backend=numpy"))[1]
+    assert verdict.outcome.estimate.residual <= 1e-2
+    assert verdict.status == "stalled" and "form=weak" in verdict.reason

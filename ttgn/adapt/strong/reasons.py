@@ -10,6 +10,8 @@ from ttgn.settings import Settings
 
 # A residual that stays below this is held up by roundoff.
 ROUNDOFF_RESIDUAL = 1e-10
+# An error this many times the residual is held up by the conditioning of the normal equations.
+ILL_CONDITIONED = 100.0
 
 NO_MORE_DIGITS = Stop("the goal is met, with all the digits that are cheap")
 SINGULAR = Stop(
@@ -70,6 +72,8 @@ def what_limits(stage: Stage, work: Work, shortfall: Shortfall) -> Stop:
             "arch.max_rank" if arch.rank == "auto" else "rank" + (", or set rank=auto" if arch.name == "tt" else "")
         )
         return Stop(f"rank {max(work.ranks)} is too low for the solution; raise {remedy}")
+    if (work.reviews[-1].error or 0.0) > ILL_CONDITIONED * work.reviews[-1].residual:
+        return Stop("the problem is too ill-conditioned for a small residual to mean a small error; set form=weak")
     if work.reviews[-1].doubt is Doubt.NO_CONTRACTION:
         return Stop(
             "refining gains nothing, so there may be no smooth solution; check the conditions, or set form=weak"
