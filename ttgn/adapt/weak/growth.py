@@ -13,6 +13,8 @@ from ttgn.tensor.train import Train
 
 # A bond shows no need for what its neighbours have cut off, so it gets this much more than it shows, and never less.
 RANK_FACTOR, SPARE_RANKS = 1.3, 3
+# Singular values flatten out, and the last that a sweep has found is too small, so the rest is this many times it.
+TAIL_FACTOR = 10.0
 # A parameter's decay per degree is taken to lie in this range, and its size at most doubles.
 DECAYS = (0.05, 0.8)
 # A parameter that lacks less than this share of the goal, and of what the worst one lacks, stays as it is.
@@ -34,6 +36,13 @@ def wanted_ranks(train: Train, spectra: Sequence[np.ndarray], least: float, caps
     wanted = np.array(feasible_ranks(ample.tolist(), [core.shape[1] for core in train.cores]))
     is_full = (wanted > ranks) & (shown + SPARE_RANKS // 2 >= ranks)
     return Ranks(np.minimum(wanted, caps).tolist(), any(is_full & (ranks < caps)), any(is_full & (ranks >= caps)))
+
+
+def beyond_the_ranks(train: Train, spectra: Sequence[np.ndarray]) -> float:
+    """A guess of what the bonds that could be wider leave out, from their last singular values."""
+    widest = feasible_ranks([1, *np.add(train.ranks[1:-1], 1).tolist(), 1], [core.shape[1] for core in train.cores])
+    last = (spectrum[-1] for spectrum, rank, most in zip(spectra, train.ranks[1:], widest[1:]) if rank < most)
+    return TAIL_FACTOR * math.hypot(*last)
 
 
 def tail(family: Family, coefficients: Float[np.ndarray, "function rest"]) -> tuple[float, float]:

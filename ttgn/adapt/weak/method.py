@@ -1,6 +1,5 @@
 """The weak form as a method of the adaptive loop: ever richer levels, each judged by its distance to the last."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +24,8 @@ FINEST_AIM = 1e-12
 MOST_MISSES, MOST_MISSES_UNRESOLVED = 3, 7
 # A level that finds no solution is tried again richer, unless it ends where the last one did, or this often.
 SAME_END, MOST_FAILURES = 0.02, 4
+# A run that a key holds back has done what it can once its goal is this far below its error.
+HELD = 1e-3
 # The bases' own tails bound the estimate from below, at this share: they overrate what is missing.
 TAIL_SHARE = 0.3
 # So does this share of the goal, which two levels may both have left to their solvers or rounded away.
@@ -99,17 +100,15 @@ class WeakMethod:
             work = replace(work, result=None, ladder=Ladder(work.ladder.goal), estimate=Estimate(None, 1.0))
         if not isinstance(found, Result):
             return work, work.estimate
-        ladder, roundoff, before = work.ladder, work.roundoff, work.estimate.error
+        ladder, roundoff = work.ladder, work.roundoff
         if work.result is not None:
             difference, roundoff = compared(self.form.axes, found, work.result.answer)
             ladder = ladder.climbed(difference, roundoff, self._is_erratic)
         error, residual = ladder.error, ladder.differences[-1] if ladder.differences else 1.0
         if error is not None:
             error = max(error, TAIL_SHARE * found.missing, GOAL_SHARE * ladder.goal, found.imbalance)
-        if found.limit:  # This level is no richer in some respect, so its distance to the last one may be small.
-            error = None if before is None else before + residual
-        if self.resolution.pins and self.reference:
-            error = self.reference(found.answer, residual)
+        if found.limit or self.resolution.pins:  # Then levels may agree because neither is richer in some respect.
+            error = self.reference(found.answer, residual) if self.reference else None
         estimate = Estimate(error, residual)
         choices = self.scheme.sizes(work.level)
         return replace(
@@ -162,9 +161,9 @@ class WeakMethod:
             return Outcome(answer, Estimate(None, 1.0), 0, choices, reached=reached)
         estimate = work.estimate
         # A run that its own keys have cut short can still be measured. One that has given up cannot.
-        is_cut_short = result.limit or (len(work.ladder.differences) < 2 and not isinstance(work.found, Failure))
-        if measured and self.reference and (estimate.error is None or result.limit) and is_cut_short:
-            estimate = Estimate(self.reference(result.answer, estimate.residual) or estimate.error, estimate.residual)
+        is_cut_short = len(work.ladder.differences) < 2 and not isinstance(work.found, Failure)
+        if measured and self.reference and estimate.error is None and is_cut_short:
+            estimate = Estimate(self.reference(result.answer, estimate.residual), estimate.residual)
         return Outcome(result.answer, estimate, result.size, choices, result.coefficient_error)
 
     def _budget(self, work: WeakWork) -> float:
@@ -183,11 +182,11 @@ class WeakMethod:
         assert result is not None
         if not self.settings.adapt:
             return Stop("adapt=false allows no refinement; drop it")
-        if pins := " and ".join(self.resolution.pins):
-            if ladder.differences and estimate.residual <= (error or math.inf) / 3:
-                return Stop(f"the error is limited by {pins}; raise that, or leave it on auto")
-        elif result.limit:
-            return result.limit
+        pins = " and ".join(self.resolution.pins)
+        held = Stop(f"the error is limited by {pins}; raise that, or leave it on auto") if pins else result.limit
+        has_settled = error is None or estimate.residual <= error / 3 or ladder.goal < HELD * error
+        if held and ladder.differences and has_settled:
+            return held
         if ladder.error is not None and result.imbalance > 30 * ladder.error > 0 and result.imbalance > self.aim:
             return Stop(
                 f"the sources and fluxes are out of balance by {result.imbalance:.1e} of their size, so no solution "

@@ -9,7 +9,7 @@ import numpy as np
 
 from ttgn.adapt.method import Stop
 from ttgn.adapt.weak import measures
-from ttgn.adapt.weak.growth import grown_sizes, tail, wanted_ranks
+from ttgn.adapt.weak.growth import beyond_the_ranks, grown_sizes, tail, wanted_ranks
 from ttgn.adapt.weak.models import as_model
 from ttgn.adapt.weak.pieces import Reading
 from ttgn.adapt.weak.resolution import Resolution
@@ -32,6 +32,8 @@ from ttgn.tensor.linalg import triangular_factor
 from ttgn.tensor.train import Train
 
 FIRST_RANK = 4
+# Every bond grows by this on each new level, whether or not it shows a need.
+LEVEL_GROWTH = 1.1
 # A level's sweeps, and the rounds in which its bases may grow before those.
 MOST_SWEEPS, MOST_ROUNDS = 12, 5
 # Sweeps that after so many still change the train by its whole size are diverging.
@@ -110,7 +112,7 @@ class Trains(Scheme[TrainLevel]):
             count += 1
         assert system
         level, solution, missing = self._read(level, system, train, scale, meter)
-        missing = max(missing, change / scale) if count == MOST_SWEEPS else missing
+        missing = math.hypot(missing, beyond_the_ranks(train, spectra) / scale, (count == MOST_SWEEPS) * change / scale)
         negligible = ROUNDING_SHARE * level.goal * scale / math.exp(max(solution.log_scale, -700))
         model = as_model(
             [*level.spaces, *self.families], tt.truncate(solution, negligible, self.resolution.pinned_ranks)[0]
@@ -165,7 +167,7 @@ class Trains(Scheme[TrainLevel]):
                 like_start = tt.rounded(mapped(system.lift, fits), level.goal)
                 train = like_start if math.isfinite(like_start.log_scale) else train
             return Train(train.cores, -600.0), np.minimum(self.caps, np.maximum(train.ranks, FIRST_RANK)).tolist()
-        ranks = np.minimum(self.caps, np.add(level.solved.train.ranks, 1))
+        ranks = np.minimum(self.caps, np.ceil(LEVEL_GROWTH * np.array(level.solved.train.ranks)).astype(int))
         return tt.orthogonalise(self.carried(level, bases)), ranks.tolist()
 
     def carried(self, level: TrainLevel, bases: Sequence[Basis]) -> Train:

@@ -66,7 +66,7 @@ def _start_values(conditions: Sequence[Condition], time: int, face: str) -> dict
         given = {ex.unknown(*jet): known(jet) for jet in condition.residual.jets if key(jet) in values}
         residual = ex.replace(condition.residual, given)
         if not residual.jets:
-            raise Unsupported(f"'{condition.text}' at {face} sets what another condition has set; keep one of them")
+            raise IllPosed(f"'{condition.text}' at {face} sets what another condition has set; keep one of them")
         jet = min(residual.jets)
         value = solved_for(residual, jet)
         if value is None or value.has_unknown or any(axis != time for axis, _ in jet.derivative):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ttgn.errors import Unsupported
+from ttgn.errors import IllPosed, Unsupported
 from ttgn.forms.weak.form import Place, Term, order_along
 from ttgn.forms.weak.parts import Part, expanded_piecewise, order_of
 from ttgn.forms.weak.probing import Probe
@@ -123,7 +123,7 @@ class Faces:
             return None
         free = [index for index in candidates if (index, order) not in fixed]
         if not free:
-            raise Unsupported(
+            raise IllPosed(
                 f"{self._name(condition)} sets what another condition there has set already; keep one of them"
             )
         if oblique(region) or any(self.probe.axes[s].kind == "parameter" for s in region.axes):
@@ -142,7 +142,9 @@ class Faces:
             residual = rows.pop((number,))
             pivot = _pivot(residual, [rows[key] for key in fluxes], axis)
             if pivot is None:
-                raise Unsupported(
+                # With the value given too there is no flux left. Only on a line is that an initial-value problem.
+                is_surplus = not fluxes and sum(own.kind != "parameter" for own in self.probe.axes) > 1
+                raise (IllPosed if is_surplus else Unsupported)(
                     f"{self._name(condition)} is one too many, or gives neither a value nor the flux that the "
                     "equation has there; remove it, or state the flux"
                 )

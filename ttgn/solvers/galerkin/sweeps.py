@@ -13,7 +13,7 @@ from ttgn.solvers.galerkin.frames import Frames, Preconditioner
 from ttgn.solvers.galerkin.krylov import minimal_residuals, norms
 from ttgn.solvers.galerkin.work import Meter
 from ttgn.tensor import train as tt
-from ttgn.tensor.linalg import svd
+from ttgn.tensor.linalg import qr, svd
 from ttgn.tensor.train import Train
 
 # The next sweep corrects every core again, so a local solve need only gain this much.
@@ -24,7 +24,7 @@ NOISE = 1e-13
 
 
 class Swept(NamedTuple):
-    """The left-orthonormal train. Its singular values, and how far the sweep has moved it, are absolute."""
+    """The right-orthonormal train. Its singular values, and how far the sweep has moved it, are absolute."""
 
     train: Train
     spectra: list[np.ndarray]
@@ -38,19 +38,32 @@ def sweep(system: TrainSystem, train: Train, negligible: float, backend: str, me
     operators = [Frames(operator, cores, backend, meter) for operator in system.operators]
     loads = [Frames(operator, cores, backend, meter, known.balanced()) for operator, known in system.loads]
     preconditioner = Preconditioner(system.stand_in, cores, backend, meter)
-    factor, spectra, changes = np.full((1, 1), scale), [], []
+    factor, changes = np.full((1, 1), scale), []
     for axis in range(len(cores)):
         core = tt.absorb(factor, cores[axis])
         change = _correction(operators, loads, preconditioner, core, negligible)
         changes.append(np.linalg.norm(change))
         cores[axis] = core - change
         if axis + 1 < len(cores):
-            cores[axis], singular, factor = split_off(cores[axis], meter)
-            spectra.append(singular)
+            basis, factor = qr(cores[axis].reshape(-1, core.shape[2]))
+            cores[axis] = basis.reshape(*core.shape[:2], -1)
+            meter.add(50 * core.size * core.shape[2], calls=40)
             for frames in (*operators, *loads, preconditioner):
                 frames.advance(cores[axis])
     cores[-1], log_scale = tt.split_norm(cores[-1])
-    return Swept(Train(cores, log_scale), spectra, math.hypot(*changes))
+    return Swept(*_in_singular_vectors(Train(cores, log_scale)), math.hypot(*changes))
+
+
+def _in_singular_vectors(train: Train) -> tuple[Train, list[np.ndarray]]:
+    """Back from the right. On its way, a sweep sees only part of each singular value, through frames still unsolved."""
+    factor, cores, spectra = np.ones((1, 1)), [], []
+    for core in train.mirrored().cores:
+        core = tt.absorb(factor, core)
+        basis, singular, rest = svd(core.reshape(-1, core.shape[2]))
+        cores.append(basis.reshape(*core.shape[:2], -1))
+        spectra.append(math.exp(train.log_scale) * singular)
+        factor = singular[:, None] * rest
+    return Train([*cores[:-1], cores[-1] * factor], train.log_scale).mirrored(), spectra[-2::-1]
 
 
 def _correction(
@@ -65,13 +78,6 @@ def _correction(
     solved = minimal_residuals(matrix, error, np.maximum(LOCAL_GAIN * norms(error), negligible), MAX_LOCAL_ITERATIONS)
     preconditioner.meter.add(passes=solved.iterations**2 * core.size, calls=2 * solved.iterations**2 + 30)
     return np.asarray(solved.solution if solved.iterations else 0 * error).reshape(core.shape)
-
-
-def split_off(core: Core, meter: Meter) -> tuple[Core, np.ndarray, np.ndarray]:
-    """A left-orthonormal core, the singular values, and the factor that goes to the next core."""
-    basis, singular, rest = svd(core.reshape(-1, core.shape[2]))
-    meter.add(40 * core.size * core.shape[2], calls=20)
-    return basis.reshape(*core.shape[:2], -1), singular, singular[:, None] * rest
 
 
 def padded(train: Train, ranks: Sequence[int], shapes: Sequence[np.ndarray], rng: np.random.Generator) -> Train:
