@@ -62,12 +62,11 @@ def error_against_time() -> Rows:
 
 def _draw(curves: Mapping[str, list[tuple[Run, Trial]]]) -> None:
     figure, (row,) = panels(1, len(curves), "Error against time", (4.0, 3.8))
-    legend = {}
     for axes, (name, pairs) in zip(row, curves.items()):
         errors = [run.error for run, _ in pairs]
         axes.loglog([run.seconds for run, _ in pairs], errors, "o-", color="C0", label="ttgn, whole command")
         axes.loglog([run.training for run, _ in pairs], errors, "o--", color="C0", mfc="w", label="ttgn, solving alone")
-        seconds, errors = zip(*((peer.seconds, peer.error) for _, peer in pairs))
+        seconds, errors = [peer.seconds for _, peer in pairs], [peer.error for _, peer in pairs]
         started = np.add(seconds, import_seconds("fourier"))
         axes.loglog(started, errors, "s-", color="C1", label="Fourier with ETDRK4, with start-up")
         axes.loglog(seconds, errors, "s--", color="C1", mfc="w", label="Fourier with ETDRK4, solving alone")
@@ -79,9 +78,7 @@ def _draw(curves: Mapping[str, list[tuple[Run, Trial]]]) -> None:
                 axes.axhline(error, color="0.4", linestyle=":", label=label)
         axes.set(title=name, xlabel="seconds", ylabel="error")
         axes.grid(alpha=0.3)
-        lines, labels = axes.get_legend_handles_labels()
-        legend |= dict(zip(labels, lines))
-    figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles=row[0].get_lines(), loc="outside lower center", ncols=3, frameon=False)
     save(figure, OUTPUT / "evolution.png")
 
 
@@ -101,7 +98,7 @@ def payback() -> Rows:
 
 
 def _soliton_error(solution: "ttgn.Solution") -> float:
-    points = np.random.default_rng(0).uniform(*solution.bounds.T, (2000, 2))
+    points = np.random.default_rng(0).uniform(solution.bounds[:, 0], solution.bounds[:, 1], (2000, 2))
     wanted = 2 / np.cosh((points[:, 0] - 4 * points[:, 1] + 10) % 20 - 10) ** 2
     return np.sqrt(np.mean((solution(points) - wanted) ** 2)) / wanted.std()
 

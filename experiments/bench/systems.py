@@ -17,7 +17,7 @@ from experiments.classical.flow import Cavity
 REFERENCE_ERRORS = {"cavity": 9e-6, "cantilever": 3e-6}
 CAVITY_KNOBS = {"degree": (6, 7, 8, 10), "cells": (3, 4, 6), "layers": (2, 3)}
 CANTILEVER_KNOBS = {"degree": (3, 4, 5, 6, 7, 8), "layers": (1, 2, 3, 4), "solves": (2, 3, 4)}
-OSCILLATORS, DIMENSIONS, FIXED_WORK = Path(__file__).with_name("oscillators.yaml"), (16, 64, 256), ("rank=6", "steps=3")
+OSCILLATORS, DIMENSIONS, FIXED_WORK = Path(__file__).with_name("oscillators.yaml"), (16, 64, 256), ("rank=4", "steps=3")
 # What "about linearly" allows the cost of an axis to grow by, from the fewest axes to the most.
 MAX_AXIS_GROWTH = 2
 

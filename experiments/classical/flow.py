@@ -37,7 +37,7 @@ class Cavity:
             step = np.zeros_like(self.state)
             step[free] = factor.solve(self._residual(inertia)[free])
             self.state -= step
-            change = np.linalg.norm(step[: 2 * size]) / np.linalg.norm(self.state[: 2 * size])
+            change = float(np.linalg.norm(step[: 2 * size]) / np.linalg.norm(self.state[: 2 * size]))
             if change < tolerance:
                 break
 
