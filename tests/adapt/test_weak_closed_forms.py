@@ -70,6 +70,14 @@ LINEAR = [
          space=LINE, time=UNIT_TIME, periodic=["t"]),
     case("uncertain_decay", "a*sin(pi*x)*exp(-(k*pi**2 + c)*t)", "diff(u, t) = k*laplace(u) - c*u", "boundary: u = 0",
          "t = 0: u = a*sin(pi*x)", space=LINE, time=UNIT_TIME, parameters={"k": [0.05, 0.3], "c": [0, 1], "a": [1, 4]}),
+    case("jump_in_a_parameter", "x*(1 - x)/2/(b + (2 if a > 0.3 else 1))",
+         "-(b + (2 if a > 0.3 else 1))*diff(u, x, 2) = 1", "boundary: u = 0", space=LINE,
+         parameters={"a": [0, 1], "b": [0, 1]}),
+    case("kink_in_a_parameter", "exp(-t*abs(a - 0.3))*(1 + b)", "diff(u, t) = -abs(a - 0.3)*u", "t = 0: u = 1 + b",
+         time=UNIT_TIME, parameters={"a": [0, 1], "b": [0, 1]}),
+    case("kink_in_a_parameter_on_trains", "x*(1 - x)/2*max(a, 0.4)/(1 + b + c)",
+         "-(1 + b + c)*diff(u, x, 2) = max(a, 0.4)", "boundary: u = 0", space=LINE,
+         parameters={"a": [0, 1], "b": [0, 1], "c": [0, 1]}),
     case("growth", "exp(30*t)", "diff(u, t) = 30*u", "t = 0: u = 1", time=UNIT_TIME),
 ]
 NONLINEAR = [

@@ -35,7 +35,7 @@ def test_a_blow_up_stalls_just_before_its_time_and_can_be_evaluated_up_to_there(
     assert reached == pytest.approx(1, abs=1e-3) and solution.bounds.tolist() == [[0, reached]]
     np.testing.assert_allclose(ttgn.load(tmp_path)(times[:, None]), 1 / (1 - times), rtol=1e-3)
     assert solution([reached]) > 1e3
-    with pytest.raises(ttgn.InputError, match="t"):
+    with pytest.raises(ttgn.InputError, match="t = 1.5"):
         solution([1.5])
 
 

@@ -83,8 +83,6 @@ def test_bad_arguments(refusal, arguments, cause):
         ("kappa: 2", "kappa: log(x - 0.5)", "not finite"),
         ("kappa: 2", "kappa: tan(2*x)", "not finite"),
         ("kappa: 2", "kappa: 1/0", "not finite"),
-        ("= 1", "= sin(u)", "unsupported nonlinearity"),
-        ("= 1", "= 1/u", "unsupported nonlinearity"),
         ("= 1", "= 0", "u = 0 solves"),
         ("= 1", "", "one '='"),
         ("= 1", "= 2x", "write products with *"),
@@ -103,7 +101,6 @@ def test_bad_arguments(refusal, arguments, cause):
         ("= 1", "= " + "x + " * 3000 + "1", "the limit is 10000"),
         ("y: [0, 1]", "y: {count: 100000, range: [0, 1]}", "limited to 2000 axes"),
         ("diff(u, t)", "diff(laplace(u), x, 3)", "limit of 4 per axis"),
-        ("kappa*laplace(u)", "div((2 + sign(x - 0.5))*grad(u))", "jump"),
     ],
     ids=lambda value: value[:30],
 )
@@ -112,6 +109,20 @@ def test_bad_problem_files(refusal, tmp_path, old, new, cause):
     error = refusal("problem_file=pde.yaml")
     assert "pde.yaml" in error and cause in error
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("= 1", "= sin(u)", "unsupported nonlinearity"),
+        ("= 1", "= 1/u", "unsupported nonlinearity"),
+        ("kappa*laplace(u)", "div((2 + sign(x - 0.5))*grad(u))", "jump"),
+    ],
+)
+def test_what_only_the_weak_form_takes_is_refused_in_the_strong_one(refusal, tmp_path, old, new, cause):
+    (tmp_path / "pde.yaml").write_text(GOOD.replace(old, new, 1))
+    error = refusal("problem_file=pde.yaml", "form=strong")
+    assert "pde.yaml" in error and cause in error and "Drop form=strong" in error
 
 
 def test_check_shows_the_problem_and_warns_of_a_missing_initial_velocity(ttgn_command, tmp_path):

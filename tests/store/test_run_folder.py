@@ -84,7 +84,7 @@ def test_the_stored_format_1_run_loads_reports_and_resumes(stored, ttgn_command)
 @pytest.mark.parametrize(
     "keys",
     [
-        [f"problem_file={EXAMPLES / 'long_oscillator.yaml'}", "plots=false"],
+        [f"problem_file={EXAMPLES / 'long_oscillator.yaml'}", "plots=false", "form=strong"],
         SMALL,
         [*SMALL, "preset=paper", "core.widths=[8,8]", "grid.nodes=8"],
     ],
