@@ -84,8 +84,9 @@ def test_sweeps_with_adapted_ranks_match_finite_elements(core):
 
 
 @pytest.mark.slow
-def test_egsz_has_the_published_energy():
-    solution = ttgn.solve(EXAMPLES / "egsz.yaml", rank="auto", tol=5e-3)
+@pytest.mark.parametrize("keys", [{}, {"rank": "auto", "tol": 5e-3}], ids=["weak", "strong"])
+def test_egsz_has_the_published_energy(keys):
+    solution = ttgn.solve(EXAMPLES / "egsz.yaml", **keys)
     stats = solution.stats()
     assert stats.mean**0.5 == pytest.approx(0.190117, abs=5e-6) and stats.std == pytest.approx(1.930e-3, rel=5e-3)
     assert fem.Darcy(fem.egsz, 32).errors(solution, np.random.default_rng(0).uniform(-1, 1, (20, 20))).max() <= 1e-3
