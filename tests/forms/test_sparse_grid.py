@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from ttgn.forms.weak.samples import SparseGrid, polynomial_table
+from ttgn.forms.weak.families import Family
+from ttgn.forms.weak.samples import SparseGrid
 from ttgn.problem.domain import Axis
 from ttgn.problem.laws import Beta
 
@@ -14,42 +15,43 @@ AXES = [
     Axis("b", "parameter", -4, 4, cut=4),
     Axis("c", "parameter", 1, 2, shape=Beta(2, 5)),
 ]
+FAMILIES = [Family(axis) for axis in AXES]
 
 
 def up_to(degree):
     return np.array([index for index in itertools.product(range(degree + 1), repeat=3) if sum(index) <= degree])
 
 
-def polynomials(indices, points):
-    tables = [polynomial_table(axis, line, own.max() + 1)[:, own] for axis, line, own in zip(AXES, points, indices.T)]
-    return np.prod(tables, axis=0)
+def polynomials(indices, parameters):
+    rows = zip(FAMILIES, parameters, indices.T)
+    return np.prod([f.table(f.axis.reference(line), own.max() + 1)[:, own] for f, line, own in rows], axis=0)
 
 
 @pytest.mark.parametrize("axis", AXES, ids=["uniform", "normal", "beta"])
 def test_the_polynomials_are_orthonormal_under_the_parameters_law(axis):
     nodes, weights = np.polynomial.legendre.leggauss(100)
-    weights, table = weights * axis.density(nodes), polynomial_table(axis, nodes, 10)
+    weights, table = weights * axis.density(nodes), Family(axis).table(nodes, 10)
     np.testing.assert_allclose(table.T * weights @ table / weights.sum(), np.eye(10), atol=1e-10)
 
 
 def test_interpolation_recovers_every_polynomial_of_the_grids_degrees():
     rng = np.random.default_rng(0)
-    grid, elsewhere = SparseGrid(AXES, rng.permutation(up_to(5))), rng.integers(6, 12, (20, 3))
+    grid, elsewhere = SparseGrid(FAMILIES, rng.permutation(up_to(5))), rng.integers(6, 12, (20, 3))
     series = rng.normal(size=(len(grid.indices), 2))
-    values, wanted = (polynomials(grid.indices, grid.reference_points(at)) @ series for at in (grid.indices, elsewhere))
+    values, wanted = (polynomials(grid.indices, grid.parameters(at)) @ series for at in (grid.indices, elsewhere))
     np.testing.assert_allclose(grid.from_surpluses(grid.surpluses(values)), series, atol=1e-10)
     np.testing.assert_allclose(grid.interpolated(values, elsewhere), wanted, atol=1e-9)
 
 
 def test_surpluses_vanish_beyond_a_polynomials_degree():
-    grid = SparseGrid(AXES, up_to(4))
-    a, b, c = grid.reference_points(grid.indices)
+    grid = SparseGrid(FAMILIES, up_to(4))
+    a, b, c = grid.parameters(grid.indices)
     surpluses = np.abs(grid.surpluses((a * b + c**2)[:, None])[:, 0])
     degrees = grid.indices.sum(axis=1)
     assert surpluses[degrees > 2].max() < 1e-13 and np.count_nonzero(surpluses[degrees == 2] > 1e-13) == 2
 
 
 def test_the_frontier_of_a_total_degree_is_the_next_degree():
-    grid = SparseGrid(AXES, up_to(2))
+    grid = SparseGrid(FAMILIES, up_to(2))
     frontier, _ = grid.frontier(np.ones(len(grid.indices)))
-    assert sorted(frontier.tolist()) == [index for index in up_to(3).tolist() if sum(index) == 3]
+    assert sorted(grid.lacking(frontier).tolist()) == [index for index in up_to(3).tolist() if sum(index) == 3]
