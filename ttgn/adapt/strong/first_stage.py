@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ttgn.adapt.strong.aims import asked_residual
+from ttgn.adapt.strong.aims import asked_residual, coefficient_tol
 from ttgn.adapt.strong.indicators import degree_energies
 from ttgn.adapt.strong.resolution import SMOOTH_WIDTH, basis_limits, features_of, nodes_for, on_gauss, size_limit
 from ttgn.adapt.strong.stage import Stage
@@ -14,6 +14,7 @@ from ttgn.forms.strong.problem import StrongProblem
 from ttgn.forms.strong.residual import Residual
 from ttgn.model.heads import feasible_ranks
 from ttgn.model.model import Shape
+from ttgn.problem import expression as ex
 from ttgn.settings import Settings
 from ttgn.tensor.contraction import data_layer
 from ttgn.tensor.marginals import Marginal, mixed_marginals
@@ -21,6 +22,8 @@ from ttgn.tensor.train import Train
 
 FIRST_AUTO_RANK = 4
 FIRST_PARAMETER_SIZE = 3
+# A function of more axes than these is first approximated only as this residual needs.
+DEAR_AXES, DEAR_FIRST_AIM = 4, 2e-3
 # So many sines are enough for this residual.
 ROUGH_WIDTH, ROUGH_RESIDUAL = 20, 1e-5
 # The share of the data's square that a first basis may miss. Refinement takes care of the rest.
@@ -68,7 +71,15 @@ def _per_axis(setting: str | int | list[int], count: int) -> tuple[int, ...] | N
 def _stage(problem: StrongProblem, sizes: tuple[int, ...], settings: Settings) -> Stage:
     nodes = _per_axis(settings.grid.nodes, len(sizes))
     nodes = nodes or tuple(nodes_for(axis, size, settings) for axis, size in zip(problem.axes, sizes))
-    return Stage(problem, Resolution(sizes, nodes), settings)
+    return Stage(problem, Resolution(sizes, nodes, _first_coefficient_tol(problem, settings)), settings)
+
+
+def _first_coefficient_tol(problem: StrongProblem, settings: Settings) -> float | None:
+    """A function of many axes in the operator is dear to many digits, and the residual may never need them."""
+    parts = (node for monomial, own in problem.equation.items() if monomial for node in ex.nodes(own))
+    is_dear = any(node.kind == "call" and len(node.axes) > DEAR_AXES for node in parts)
+    can_tighten = settings.coefficient_tol == "auto" and settings.adapt and settings.optimizer.name != "adam"
+    return coefficient_tol(max(asked_residual(settings), DEAR_FIRST_AIM), settings) if is_dear and can_tighten else None
 
 
 def _sizes_for_data(residual: Residual, settings: Settings) -> list[int]:

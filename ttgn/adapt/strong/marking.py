@@ -40,6 +40,8 @@ RANKS_WAIT_ABOVE, RANKS_WAIT_ABOVE_AT_LAST = 0.8, 0.95
 # Steps on all weights rarely get below this residual, and may cost this much each. Terms below this share of the
 # residual are dropped before them.
 HIDDEN_LAYERS_ABOVE, HIDDEN_LAYERS_FLOPS, HIDDEN_LAYERS_DROP = 1e-5, 2e10, 0.1
+# Coefficients are tightened for no less than this share of the residual that there is.
+REACH_OF_A_STAGE = 0.03
 MAX_STAGES = 16
 MAX_RESTARTS = {"tt": 1, "cp": 4}
 
@@ -128,8 +130,9 @@ def _refinement(stage: Stage, work: Work, same: Plan, shortfall: Shortfall, ambi
         grown = [f"{axis.name}: {a}" for axis, a, b in zip(problem.axes, new, before) if a > b]
         if grown and (what == "features" or shortfall.is_aliased):
             changes.append(f"more {what} ({', '.join(grown[:4])}{', ...' if len(grown) > 4 else ''})")
-    if _coarse_coefficients(stage, same.aim):
-        resolution = replace(resolution, coefficient_tol=aims.coefficient_tol(same.aim, settings))
+    in_reach = max(same.aim, REACH_OF_A_STAGE * work.reviews[-1].residual)
+    if _coarse_coefficients(stage, in_reach):
+        resolution = replace(resolution, coefficient_tol=aims.coefficient_tol(in_reach, settings))
         changes.append(f"coefficients to {resolution.coefficient_tol:.0e}")
     return Plan(resolution, ranks, features, same.aim, ", ".join(changes)) if changes else None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 # Differences that shrink by less than this are not trusted to go on shrinking, nor are any above TOO_FAR.
 SLOWEST, TOO_FAR = 0.8, 0.5
 # However fast the differences have shrunk, the next is taken to be at least this share of the last.
-FASTEST = 0.4
+FASTEST = 0.3
 # Differences below this many roundoff errors are noise, and cannot be expected to shrink.
 NOISE, ROUNDOFF = 1e4, 1e-14
 # A level's goal is between these shares of the last one's, or this one while it waits for the bases.

@@ -27,7 +27,7 @@ SAME_END, MOST_FAILURES = 0.02, 4
 # A run that a key holds back has done what it can once its goal is this far below its error.
 HELD = 1e-3
 # The bases' own tails bound the estimate from below, at this share: they overrate what is missing.
-TAIL_SHARE = 0.3
+TAIL_SHARE = 0.4
 # So does this share of the goal, which two levels may both have left to their solvers or rounded away.
 GOAL_SHARE = 0.02
 
