@@ -10,7 +10,7 @@ import ttgn
 from tests.closed_forms import MAX_UNDERESTIMATE, ROUNDOFF, SQUARE, UNIT_TIME, distance, points_in, problem
 
 ERROR_TOL = 1e-4
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))]
+SEEDS = range(5)
 
 # No closed forms. All fluxes are written with diff, so that a coordinate can be replaced in the text.
 PROBLEMS = {

@@ -8,6 +8,7 @@ import pytest
 
 from tests.forms.by_hand import INSEPARABLE, LINEAR, spaces
 from tests.weak_oracle import LOWER, UPPER, Field, Grid, Pieces
+from ttgn.forms.weak.families import Family
 from ttgn.forms.weak.links import Links, Mixing, applied, carried
 from ttgn.forms.weak.train_system import make_bases, train_system
 from ttgn.solvers.galerkin.frames import Frames
@@ -32,7 +33,8 @@ def random_cores(bases, rank, seed):
 def setting(name):
     """The system, a random free part, and the oracle's field for that solution."""
     form = CASES[name].form()
-    system = train_system(form, make_bases(form, spaces(form), [POLYNOMIALS] * len(form.parameters)), 1e-13)
+    families = [Family(form.axes[axis]) for axis in form.parameters]
+    system = train_system(form, make_bases(form, spaces(form), families, [POLYNOMIALS] * len(families)), 1e-13)
     pieces = [(s.knots, s.degrees) for s in spaces(form)] + [((-1, 1), [POLYNOMIALS - 1])] * len(form.parameters)
 
     def grid(embeddings):
