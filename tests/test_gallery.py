@@ -7,7 +7,7 @@ from experiments import gallery
 from tests.closed_forms import MAX_UNDERESTIMATE, SAMPLING
 
 SLOW = {
-    *("darcy_3d", "egsz_100", "ornstein_uhlenbeck_5d", "thermal_block_3x3"),
+    *("darcy_3d", "ornstein_uhlenbeck_5d"),
     *("burgers_uncertain", "flow_mixing", "kdv", "porous_medium"),
     *("cavity", "kovasznay", "oscillator_64d"),
 }
