@@ -23,9 +23,15 @@ class Goal:
 
     @staticmethod
     def of(settings: Settings) -> "Goal":
-        if settings.tol is not None or settings.error_tol is not None:
-            return Goal(settings.error_tol, settings.tol)
-        return Goal(DEFAULT_ERROR_TOL, None, True) if settings.arch.rank == "auto" else Goal(None, DEFAULT_TOL)
+        """In the strong form, where a fixed rank claims to know the solution's, and so the residual can vanish."""
+        goal = Goal.on_error(settings)
+        return Goal(None, DEFAULT_TOL) if goal.open_ended and settings.arch.rank != "auto" else goal
+
+    @staticmethod
+    def on_error(settings: Settings) -> "Goal":
+        if settings.tol is None and settings.error_tol is None:
+            return Goal(DEFAULT_ERROR_TOL, None, open_ended=True)
+        return Goal(settings.error_tol, settings.tol)
 
     def is_met(self, estimate: Estimate) -> bool:
         if estimate.error is None or (self.error_tol is not None and estimate.error > self.error_tol):

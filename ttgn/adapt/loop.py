@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any
 
-from ttgn.adapt.goal import Goal
 from ttgn.adapt.method import Estimate, Method, Outcome, Stop
 from ttgn.settings import Settings
 
@@ -40,7 +39,7 @@ class Verdict:
 
 class Course:
     def __init__(self, method: Method[Any, Any], settings: Settings) -> None:
-        self.method, self.settings, self.goal = method, settings, Goal.of(settings)
+        self.method, self.settings, self.goal = method, settings, method.goal
 
     def start(self) -> State:
         return State(self.method.start())

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from ttgn.model.answer import Answer
+
+if TYPE_CHECKING:
+    from ttgn.adapt.goal import Goal
 
 Work = TypeVar("Work")
 Marks = TypeVar("Marks")
@@ -57,6 +60,8 @@ class Method(Protocol[Work, Marks]):
 
     It is made of frozen dataclasses, enumerations, tuples, arrays and plain values.
     """
+
+    goal: "Goal"
 
     def describe(self) -> dict[str, list[str]]:
         """Sections for `ttgn check`. Solves nothing."""

@@ -105,7 +105,7 @@ class Eigen(Scheme[EigenLevel]):
         models = [
             as_model(
                 own,
-                compressed(part[..., mode], NO_PARAMETERS, 1e-4 * root * sizes[mode], None),
+                compressed(part[..., mode], NO_PARAMETERS, 1e-4 * root * sizes[mode]),
             )
             for mode in range(self.count)
             for own, part in zip(mesh.of_unknown, series)

@@ -77,6 +77,7 @@ class MarchLevel:
     size: int = 0
     imbalance: float = 0.0
     missing: float = 0.0
+    cut: float = 0.0
 
 
 class March(Scheme[MarchLevel]):
@@ -137,7 +138,8 @@ class March(Scheme[MarchLevel]):
         level = self._accepted(level, sampled, scales, end, newton.coupling)
         if end != self.timeline.end:
             return self._checked(level, "the solution changes ever faster", False)
-        return level, Result(self.marched(level).answer, level.missing, level.size, newton.coupling, level.imbalance)
+        answer = self.marched(level).answer
+        return level, Result(answer, level.missing, level.size, newton.coupling, level.imbalance, cut=level.cut)
 
     def marched(self, level: MarchLevel) -> Marched:
         return Marched(Answer(self.form.unknowns, level.slabs[:: -1 if self.clock.backward else 1]), level.pace.time)
@@ -223,7 +225,8 @@ class March(Scheme[MarchLevel]):
     ) -> MarchLevel:
         in_time, in_space = self.timeline.allowances(level.goal, end)
         span = (min(level.pace.time, end), max(level.pace.time, end))
-        slab = Slab(sampled.models(scales, level.goal, self.resolution.pinned_ranks), span)
+        models, cut = sampled.models(scales, level.goal, self.resolution.pinned_ranks)
+        weight = math.sqrt(self.timeline.share(*span))
         spaces = list(self._split(level.spaces, self._readings(sampled, scales), in_space))
         for k, (old, first) in enumerate(zip(level.spaces, level.first_spaces)):
             if self.resolution.is_adaptive(old):
@@ -238,9 +241,10 @@ class March(Scheme[MarchLevel]):
             indices=sampled.grid.indices,
             pace=level.pace.after_success(end, excess, level.time_nodes),
             front=Front(level.spaces, sampled.system.ends(sampled.batch, sampled.values), origins, scales),
-            slabs=(*level.slabs, slab),
+            slabs=(*level.slabs, Slab(models, span)),
             first_scale=level.first_scale or float(np.hypot(*sampled.spread).max()),
-            missing=math.hypot(level.missing, math.hypot(*lacking) * math.sqrt(self.timeline.share(*span))),
+            missing=math.hypot(level.missing, math.hypot(*lacking) * weight),
+            cut=math.hypot(level.cut, cut * weight),
             size=level.size + sampled.values.size,
             imbalance=max(level.imbalance, sampled.imbalance(coupling) * self.timeline.share(*span)),
         )

@@ -61,7 +61,7 @@ class WeakMethod:
     def __init__(self, scheme: Scheme[Any], reference: Reference | None) -> None:
         resolution = scheme.resolution
         self.scheme, self.resolution, self.backend, self.reference = scheme, resolution, scheme.backend, reference
-        self.form, self.settings, self.goal = resolution.form, resolution.settings, Goal.of(resolution.settings)
+        self.form, self.settings, self.goal = resolution.form, resolution.settings, Goal.on_error(resolution.settings)
         self.aim = max(min(tol for tol in (self.goal.error_tol, self.goal.tol) if tol is not None), FINEST_AIM)
         self.budget = budget.for_goal(self.goal, self.settings)
         self._is_erratic = any(oblique(formula) == "jump" for formula in self.form.formulas)
@@ -185,7 +185,8 @@ class WeakMethod:
         pins = " and ".join(self.resolution.pins)
         held = Stop(f"the error is limited by {pins}; raise that, or leave it on auto") if pins else result.limit
         has_settled = error is None or estimate.residual <= error / 3 or ladder.goal < HELD * error
-        if held and ladder.differences and has_settled:
+        is_cut = error is not None and result.cut > max(error / 2, self.aim)
+        if held and ladder.differences and (has_settled or is_cut):
             return held
         if ladder.error is not None and result.imbalance > 30 * ladder.error > 0 and result.imbalance > self.aim:
             return Stop(

@@ -23,9 +23,7 @@ def as_model(bases: Sequence[Space | Family], train: Train) -> Model:
     return Model(heads.shape, cores, train.log_scale if math.isfinite(train.log_scale) else 0.0)
 
 
-def compressed(
-    series: Float[np.ndarray, "*feature sample"], indices: Indices, negligible: float, ranks: Sequence[int] | None
-) -> Train:
+def compressed(series: Float[np.ndarray, "*feature sample"], indices: Indices, negligible: float) -> Train:
     """By SVDs from the left, on the coefficients of a sparse grid. Singular values below `negligible` go."""
     rest, cores, left = series.reshape(-1, len(indices)), [], 1
     for axis in range(series.ndim - 1 + indices.shape[1]):
@@ -41,5 +39,11 @@ def compressed(
         cores.append(basis[:rank].T.reshape(left, size, rank))
         rest, left = singular[:rank, None] * turn[:, :rank].T, rank
     sign, log_scale = tt.split_norm(rest)
-    train = Train([*cores[:-1], cores[-1] * sign], log_scale)
-    return train if ranks is None else tt.truncate(train, 0.0, ranks)[0]
+    return Train([*cores[:-1], cores[-1] * sign], log_scale)
+
+
+def cut_to(ranks: Sequence[int], train: Train) -> tuple[Train, float]:
+    """The train within these ranks, and the norm of what that has cost."""
+    cut, spectra = tt.truncate(train, 0.0, ranks)
+    lost = math.hypot(*(value for singular, rank in zip(spectra, ranks[1:]) for value in singular[rank:]))
+    return cut, lost * math.exp(tt.log_norm(train))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ttgn.adapt.weak.batches import solve_batch
-from ttgn.adapt.weak.models import as_model, compressed
+from ttgn.adapt.weak.models import as_model, compressed, cut_to
 from ttgn.adapt.weak.pieces import Reading
 from ttgn.forms.weak.assembly import natural_sizes
 from ttgn.forms.weak.form import WeakForm
@@ -141,15 +141,17 @@ class Sampled:
             )
         return solved
 
-    def models(self, scales: Sizes, goal: float, ranks: Sequence[int] | None) -> tuple[Model, ...]:
-        mesh, form, models = self.system.mesh, self.system.form, []
+    def models(self, scales: Sizes, goal: float, ranks: Sequence[int] | None) -> tuple[tuple[Model, ...], float]:
+        """One for each unknown, and the most that given ranks cut off, over its scale."""
+        mesh, form, models, cut = self.system.mesh, self.system.form, [], 0.0
         time = [Space((-1.0, 1.0), (self.values.shape[1] - 1,), 0)] if form.clock else []
         for own, series, scale in zip(mesh.of_unknown[: len(form.unknowns)], self.series, scales):
-            train = compressed(
-                series if time else series[..., 0, :], self.grid.indices, ROUNDING_SHARE * goal * scale, ranks
-            )
+            train = compressed(series if time else series[..., 0, :], self.grid.indices, ROUNDING_SHARE * goal * scale)
+            if ranks:
+                train, lost = cut_to(ranks, train)
+                cut = max(cut, lost / scale)
             models.append(as_model([*own, *time, *self.grid.families], train))
-        return tuple(models)
+        return tuple(models), cut
 
     def reversed_share(self) -> float:
         """How much of a diffusive flux would have run backward."""

@@ -84,7 +84,8 @@ class Steady(Scheme[SteadyLevel]):
             return level, Failure(self._explained(failure), failure.share)
         scales = scales_of(sampled.spread, newton.coupling)
         readings = sampled.readings(scales, range(len(form.unknowns)))
-        answer = Answer(form.unknowns, (Slab(sampled.models(scales, level.goal, self.resolution.pinned_ranks)),))
+        models, cut = sampled.models(scales, level.goal, self.resolution.pinned_ranks)
+        answer, imbalance = Answer(form.unknowns, (Slab(models),)), sampled.imbalance(newton.coupling)
         missing = math.hypot(*(part for reading in readings for part in reading.missing))
         return (
             replace(
@@ -92,7 +93,7 @@ class Steady(Scheme[SteadyLevel]):
                 indices=sampled.grid.indices,
                 solved=Solved(level.spaces, sampled.values, scales, tuple(readings)),
             ),
-            Result(answer, missing, sampled.values.size, newton.coupling, sampled.imbalance(newton.coupling)),
+            Result(answer, missing, sampled.values.size, newton.coupling, imbalance, cut=cut),
         )
 
     def richer(self, level: SteadyLevel, goal: float) -> SteadyLevel | Stop:
