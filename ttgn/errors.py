@@ -17,6 +17,10 @@ class IllPosed(Unsupported):
     """The conditions are too few or too many for one solution. Least squares may still fit something."""
 
 
+class NotUnique(IllPosed):
+    """The conditions are too few. Whatever least squares fits, its error is unknown."""
+
+
 class RunError(RuntimeError):
     """A valid run broke down, or could not be written. Exit status 1."""
 

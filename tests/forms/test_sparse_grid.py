@@ -40,7 +40,7 @@ def test_interpolation_recovers_every_polynomial_of_the_grids_degrees():
     series = rng.normal(size=(len(grid.indices), 2))
     values, wanted = (polynomials(grid.indices, grid.parameters(at)) @ series for at in (grid.indices, elsewhere))
     np.testing.assert_allclose(grid.from_surpluses(grid.surpluses(values)), series, atol=1e-10)
-    np.testing.assert_allclose(grid.interpolated(values, elsewhere), wanted, atol=1e-9)
+    np.testing.assert_allclose(grid.interpolated(values, grid.points(elsewhere)), wanted, atol=1e-9)
 
 
 def test_surpluses_vanish_beyond_a_polynomials_degree():

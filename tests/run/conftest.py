@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from ttgn.adapt import choice
+from ttgn.adapt.goal import Goal
 from ttgn.adapt.method import Estimate, Glance, Outcome, Stop
 from ttgn.model.answer import Answer, Slab
 from ttgn.model.features import Frame
@@ -26,8 +27,8 @@ exact: k*t
 class March:
     """Finds u = t on four slabs. It calls `hook` in each step with the number of slabs so far, and with "check"."""
 
-    def __init__(self, hook):
-        self.hook = hook
+    def __init__(self, settings, hook):
+        self.goal, self.hook = Goal.on_error(settings), hook
 
     def start(self):
         return ()
@@ -63,7 +64,9 @@ def march(tmp_path, monkeypatch):
     """In a folder with ramp.yaml. Set `march.hook` to disturb the run."""
     control = SimpleNamespace(hook=lambda moment: None, keys=["problem_file=ramp.yaml", "plots=false"])
     for module in (choice, sitting):
-        monkeypatch.setattr(module, "choose_method", lambda *_: (March(lambda moment: control.hook(moment)), []))
+        monkeypatch.setattr(
+            module, "choose_method", lambda _, settings: (March(settings, lambda moment: control.hook(moment)), [])
+        )
     monkeypatch.chdir(tmp_path)
     (tmp_path / "ramp.yaml").write_text(RAMP)
     return control

@@ -3,11 +3,12 @@
 from dataclasses import asdict
 from typing import Any
 
-from ttgn.adapt.method import Method, Reference
-from ttgn.errors import IllPosed, InputError, Unsupported
+from ttgn.adapt.method import Method, Reference, Stop
+from ttgn.errors import IllPosed, InputError, NotUnique, Unsupported
 from ttgn.forms.strong.problem import strong_problem
 from ttgn.model.answer import Answer
 from ttgn.problem.definition import Problem
+from ttgn.problem.posedness import warnings_about
 from ttgn.settings import Settings
 
 Chosen = tuple[Method[Any, Any], list[str]]
@@ -31,21 +32,24 @@ def choose_method(problem: Problem, settings: Settings) -> Chosen:
         return first(problem, settings)
     except Unsupported as reason:
         try:
-            return second(problem, settings)[0], [str(reason)] * isinstance(reason, IllPosed)
+            is_open = isinstance(reason, NotUnique)
+            method, warnings = _strong(problem, settings, Stop(str(reason))) if is_open else second(problem, settings)
+            return method, [*dict.fromkeys(warnings + [str(reason)] * isinstance(reason, IllPosed))]
         except Unsupported as other:
             raise (other if second is _weak else reason) from None
 
 
-def _strong(problem: Problem, settings: Settings) -> Chosen:
+def _strong(problem: Problem, settings: Settings, defect: Stop | None = None) -> Chosen:
     from ttgn.adapt.strong.method import StrongMethod
 
-    return StrongMethod(strong_problem(problem), settings, _lazy_reference(problem, settings)), []
+    method = StrongMethod(strong_problem(problem), settings, _lazy_reference(problem, settings), defect)
+    return method, warnings_about(problem)
 
 
 def _weak(problem: Problem, settings: Settings) -> Chosen:
     from ttgn.adapt.weak.choice import weak_method
 
-    return weak_method(problem, settings), []
+    return weak_method(problem, settings), warnings_about(problem, is_posed=len(problem.unknowns) == 1)
 
 
 def _lazy_reference(problem: Problem, settings: Settings) -> Reference:

@@ -37,7 +37,7 @@ class Surrogate:
     @property
     def components(self) -> list[Component]:
         if not self.answer.slabs:
-            raise InputError("the run ended before its first slab of time was solved, so it has nothing to evaluate")
+            raise InputError("the run ended before it had any solution, so it has nothing to evaluate")
         return self._components
 
     @property

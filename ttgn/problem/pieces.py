@@ -47,6 +47,15 @@ def oblique(expression: Expression) -> Literal["jump", "kink"] | None:
     return "jump" if any(found) else "kink" if found else None
 
 
+def jumps_with_an_unknown(expression: Expression) -> bool:
+    """Whether an unknown switches between known values, as at a melting point. No mesh can follow that jump."""
+    return any(
+        part.operands[0].has_unknown and not any(branch.has_unknown for branch in part.operands[1:])
+        for part in ex.nodes(expression)
+        if part.kind == "where" or (part.kind == "call" and part.value == "heaviside")
+    )
+
+
 def jumps_along(expression: Expression) -> frozenset[int]:
     return frozenset(axis for switch in _switches([expression]) if switch.is_jump for axis in switch.argument.axes)
 

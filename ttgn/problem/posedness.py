@@ -18,8 +18,9 @@ MAX_WARNINGS = 3
 AGREEMENT = 1e-9
 
 
-def warnings_about(problem: Problem) -> list[str]:
-    found = [*contradictions(problem), *_shortages(problem)]
+def warnings_about(problem: Problem, is_posed: bool = False) -> list[str]:
+    """`is_posed` if a sharper test than counting has found enough conditions, as where a flux vanishes by itself."""
+    found = [*contradictions(problem), *(() if is_posed else _shortages(problem))]
     extra = len(found) - MAX_WARNINGS
     return found if extra <= 0 else [*found[:MAX_WARNINGS], f"and likewise in {extra} more places"]
 

@@ -12,7 +12,6 @@ from ttgn.forms.strong.relation import Monomial
 from ttgn.problem.conditions import place_name
 from ttgn.problem.definition import Problem, read_problem
 from ttgn.problem.domain import LOWER, UPPER, Axis
-from ttgn.problem.posedness import warnings_about
 from ttgn.report.tables import aligned, shortened
 from ttgn.run.config import RunConfig
 from ttgn.run.runtime import numerics
@@ -36,11 +35,10 @@ def describe_problem(config: RunConfig) -> str:
         "quantities": [", ".join(problem.quantities)] if problem.quantities else [],
         "exact": ["given, and used only to measure errors and where a formula names it" if exact else "not given"],
     }
-    warned = list(dict.fromkeys([*warnings_about(problem), *warnings]))
     return aligned(
         [
             [name if row == 0 else "", line]
-            for name, lines in [*sections.items(), *planned.items(), ("warning", warned)]
+            for name, lines in [*sections.items(), *planned.items(), ("warning", warnings)]
             for row, line in enumerate(lines)
         ]
     )

@@ -13,7 +13,6 @@ from ttgn.analysis.errors import ErrorMeter
 from ttgn.analysis.solution import Solution
 from ttgn.errors import InputError, located
 from ttgn.problem.definition import read_problem
-from ttgn.problem.posedness import warnings_about
 from ttgn.run.clock import Clock
 from ttgn.run.config import RunConfig
 from ttgn.run.pictures import draw_pictures
@@ -39,10 +38,9 @@ class Sitting:
         with located(config.source):
             self.problem, self.exact = read_problem(config.definition)
         with self.clock.running(), located(config.source):
-            self.method, warnings = choose_method(self.problem, config)
+            self.method, self.warnings = choose_method(self.problem, config)
             self.course = Course(self.method, config)
             self.state = checkpoint.state if checkpoint else self.course.start()
-        self.warnings = [*dict.fromkeys([*warnings_about(self.problem), *warnings])]
         self.time_axis = next((axis for axis in self.problem.axes if axis.kind == "time"), None)
         with located(config.source):
             self.meter = None if self.exact is None else ErrorMeter(self.problem.axes, self.exact, config.error_points)

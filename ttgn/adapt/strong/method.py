@@ -36,8 +36,12 @@ SOLVERS = {
 
 
 class StrongMethod:
-    def __init__(self, problem: StrongProblem, settings: Settings, reference: Reference | None = None) -> None:
-        self.problem, self.settings, self.reference = problem, settings, reference
+    """`defect` says why the problem has many solutions. The run then ends on its first fit, with no estimate."""
+
+    def __init__(
+        self, problem: StrongProblem, settings: Settings, reference: Reference | None = None, defect: Stop | None = None
+    ) -> None:
+        self.problem, self.settings, self.reference, self.defect = problem, settings, reference, defect
         self.goal, self.backend = Goal.of(settings), head_backend(settings)
         self._stage: Stage | None = None
 
@@ -92,7 +96,7 @@ class StrongMethod:
 
     def mark(self, work: Work, estimate: Estimate) -> Plan | Stop:
         with computing_on(self.backend):
-            return marking.mark(self.stage(work.resolution), work, estimate)
+            return self.defect or marking.mark(self.stage(work.resolution), work, estimate)
 
     def refine(self, work: Work, marks: Plan) -> tuple[Work, str]:
         with computing_on(self.backend):
@@ -158,7 +162,7 @@ class StrongMethod:
     def _measured(self, candidate: Candidate, work: Work) -> Candidate:
         """Two strong-form fits can agree on the wrong function, so the reference goes first unless the fit is exact."""
         residual = candidate.review.residual
-        if candidate.review.doubt is not Doubt.NOT_MEASURED:
+        if candidate.review.doubt is not Doubt.NOT_MEASURED or self.defect:
             return candidate
         if self.reference and residual > NEGLIGIBLE_RESIDUAL:
             known = work.best and work.best.review

@@ -23,7 +23,7 @@ from ttgn.forms.weak.pencil import Pencil
 from ttgn.forms.weak.space import Space
 from ttgn.model.answer import Answer, Slab
 from ttgn.model.model import Model
-from ttgn.solvers.galerkin.direct import dissection, factorised
+from ttgn.solvers.galerkin.direct import dissection, factorised, negative_pivots
 from ttgn.solvers.galerkin.lobpcg import Eigenpairs, lowest
 from ttgn.solvers.galerkin.work import Meter
 from ttgn.tensor.backend import NUMPY
@@ -36,6 +36,8 @@ GUARDS = 3
 ITERATIONS_PER_SHIFT, MOST_SHIFTS = 25, 6
 # A matrix is symmetric if it differs from its transpose by less than this, with its diagonal scaled to one.
 SYMMETRY = 1e-8
+# No eigenvalue is this many times beyond the Rayleigh quotients of single functions.
+FAR_BELOW = 1e3
 NO_PARAMETERS = np.zeros((1, 0), int)
 
 
@@ -148,8 +150,9 @@ class Eigen(Scheme[EigenLevel]):
         vectors = np.random.default_rng(self.resolution.settings.seed).normal(size=(len(free), len(tolerances)))
         usual = np.abs(stiffness.diagonal() / (mass.diagonal() + 1e-300)).min()
         values = level.solved.values if level.solved else np.array([-usual, usual])
+        values = _reaching_below(values, stiffness, mass, order, meter)
         for _ in range(MOST_SHIFTS):
-            shift = values[0] - 0.3 * (np.ptp(values) or abs(values[0]) or 1.0)
+            shift = _shift_under(values)
             inverse = factorised(stiffness - shift * mass, order, len(tolerances), meter)
             guess = inverse(mass @ vectors)
             values, vectors, errors = lowest(stiffness.dot, mass.dot, inverse, guess, tolerances, ITERATIONS_PER_SHIFT)
@@ -158,3 +161,26 @@ class Eigen(Scheme[EigenLevel]):
         whole = np.zeros((mesh.size, len(values)))
         whole[free] = vectors
         return Eigenpairs(values, whole, errors)
+
+
+def _shift_under(values: np.ndarray) -> float:
+    return float(values[0] - 0.3 * (np.ptp(values) or abs(values[0]) or 1.0))
+
+
+def _reaching_below(
+    values: np.ndarray, stiffness: sparse.csr_array, mass: sparse.csr_array, order: np.ndarray, meter: Meter
+) -> np.ndarray:
+    """A guess of the values whose shift has no eigenvalue under it. The iteration would overlook one far below."""
+
+    def count(shift: float) -> int:
+        return negative_pivots(stiffness - shift * mass, order, meter)
+
+    if not (below := count(_shift_under(values))):
+        return values
+    has_mass = mass.diagonal() > 0
+    lowest = -FAR_BELOW * np.abs(stiffness.diagonal()[has_mass] / mass.diagonal()[has_mass]).max()
+    always = count(lowest)  # Those of pressures, say, which no shift removes.
+    while below > always and values[0] > lowest:
+        values = np.array([values[-1] - 4 * (values[-1] - _shift_under(values)), values[-1]])
+        below = count(_shift_under(values))
+    return values

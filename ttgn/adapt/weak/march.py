@@ -78,6 +78,7 @@ class MarchLevel:
     imbalance: float = 0.0
     missing: float = 0.0
     cut: float = 0.0
+    gap: float = 0.0
 
 
 class March(Scheme[MarchLevel]):
@@ -139,7 +140,9 @@ class March(Scheme[MarchLevel]):
         if end != self.timeline.end:
             return self._checked(level, "the solution changes ever faster", False)
         answer = self.marched(level).answer
-        return level, Result(answer, level.missing, level.size, newton.coupling, level.imbalance, cut=level.cut)
+        return level, Result(
+            answer, level.missing, level.size, newton.coupling, level.imbalance, cut=level.cut, gap=level.gap
+        )
 
     def marched(self, level: MarchLevel) -> Marched:
         return Marched(Answer(self.form.unknowns, level.slabs[:: -1 if self.clock.backward else 1]), level.pace.time)
@@ -244,6 +247,7 @@ class March(Scheme[MarchLevel]):
             slabs=(*level.slabs, Slab(models, span)),
             first_scale=level.first_scale or float(np.hypot(*sampled.spread).max()),
             missing=math.hypot(level.missing, math.hypot(*lacking) * weight),
+            gap=max(level.gap, sampled.gap),
             cut=math.hypot(level.cut, cut * weight),
             size=level.size + sampled.values.size,
             imbalance=max(level.imbalance, sampled.imbalance(coupling) * self.timeline.share(*span)),

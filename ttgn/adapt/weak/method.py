@@ -13,7 +13,7 @@ from ttgn.adapt.weak.sampled import TooRough
 from ttgn.adapt.weak.scheme import Failure, Result, Scheme
 from ttgn.errors import InputError
 from ttgn.model.answer import Answer
-from ttgn.problem.pieces import oblique
+from ttgn.problem.pieces import jumps_with_an_unknown, oblique
 from ttgn.solvers.galerkin.work import Meter, OverBudget
 from ttgn.tensor.approximation import RankTooHigh
 from ttgn.tensor.backend import computing_on
@@ -64,7 +64,9 @@ class WeakMethod:
         self.form, self.settings, self.goal = resolution.form, resolution.settings, Goal.on_error(resolution.settings)
         self.aim = max(min(tol for tol in (self.goal.error_tol, self.goal.tol) if tol is not None), FINEST_AIM)
         self.budget = budget.for_goal(self.goal, self.settings)
-        self._is_erratic = any(oblique(formula) == "jump" for formula in self.form.formulas)
+        self._is_erratic = any(oblique(formula) == "jump" for formula in self.form.formulas) or any(
+            jumps_with_an_unknown(term.integrand) for term in self.form.terms
+        )
 
     def describe(self) -> dict[str, list[str]]:
         level = self.start().level
@@ -96,7 +98,11 @@ class WeakMethod:
 
     def estimate(self, work: WeakWork) -> tuple[WeakWork, Estimate]:
         found = work.found
-        if isinstance(found, Failure) and not found.is_final:  # Then what coarser levels found is in doubt.
+        known = work.estimate.error
+        if isinstance(found, Failure) and known is not None and known <= DEFAULT_ERROR_TOL and not found.is_final:
+            # Levels that agree so well have a solution. It is the tighter goal that is out of reach.
+            work = replace(work, found=Failure("a richer level finds no solution; raise error_tol", is_final=True))
+        elif isinstance(found, Failure) and not found.is_final:  # Then what coarser levels found is in doubt.
             work = replace(work, result=None, ladder=Ladder(work.ladder.goal), estimate=Estimate(None, 1.0))
         if not isinstance(found, Result):
             return work, work.estimate
@@ -106,7 +112,7 @@ class WeakMethod:
             ladder = ladder.climbed(difference, roundoff, self._is_erratic)
         error, residual = ladder.error, ladder.differences[-1] if ladder.differences else 1.0
         if error is not None:
-            error = max(error, TAIL_SHARE * found.missing, GOAL_SHARE * ladder.goal, found.imbalance)
+            error = max(error, TAIL_SHARE * found.missing, GOAL_SHARE * ladder.goal, found.imbalance, found.gap)
         if found.limit or self.resolution.pins:  # Then levels may agree because neither is richer in some respect.
             error = self.reference(found.answer, residual) if self.reference else None
         estimate = Estimate(error, residual)

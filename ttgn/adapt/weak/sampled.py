@@ -16,7 +16,7 @@ from ttgn.forms.weak.assembly import natural_sizes
 from ttgn.forms.weak.form import WeakForm
 from ttgn.forms.weak.mesh import Coefficients, Mesh, along
 from ttgn.forms.weak.nodal import Batch, NodalSystem
-from ttgn.forms.weak.samples import Indices, SparseGrid
+from ttgn.forms.weak.samples import Indices, Points, SparseGrid
 from ttgn.forms.weak.space import Space, constant_in
 from ttgn.model.model import Model
 from ttgn.solvers.galerkin.newton import Newton, Sizes
@@ -30,6 +30,11 @@ NEWTON_NOISE = 5.0
 CONSTANT = 1e-10
 # One that is this small beside the others in its equations may be zero, and is not refined for its own sake.
 FAINT = 1e-3
+# At random points an interpolant may miss this many goals, or this much, which can be roundoff.
+SPOT_LEEWAY, SPOT_NOISE = 3.0, 1e-11
+MOST_SAMPLES = 30_000
+
+StartsAt = Callable[[Points], Coefficients]
 
 
 class Spread(NamedTuple):
@@ -48,8 +53,8 @@ def scales_of(spread: Spread, coupling: np.ndarray) -> Sizes:
     return np.where(scales > CONSTANT * natural, scales, np.where(natural > 0, natural, 1.0))
 
 
-def interpolated(grid: SparseGrid, values: Coefficients, at: Indices) -> Coefficients:
-    return grid.interpolated(values.reshape(-1, values.shape[2]).T, at).T.reshape(*values.shape[:2], len(at))
+def interpolated(grid: SparseGrid, values: Coefficients, at: Points) -> Coefficients:
+    return grid.interpolated(values.reshape(-1, values.shape[2]).T, at).T.reshape(*values.shape[:2], at.shape[1])
 
 
 def sample_name(form: WeakForm, parameters: np.ndarray) -> str:
@@ -63,6 +68,7 @@ class Sampled:
     grid: SparseGrid
     batch: Batch
     values: Coefficients
+    gap: float = 0.0  # Between the interpolant and solutions at random points, over the scales.
 
     @functools.cached_property
     def _surpluses(self) -> Float[np.ndarray, "sample function*time"]:
@@ -102,44 +108,66 @@ class Sampled:
         )
         return float(np.maximum(0.3 * last, 0.01 * before).max())
 
-    def wanted_samples(self, scales: Sizes, goal: float) -> Indices:
-        """Those to add, if the surpluses to be expected of all that could be added pass the goal."""
-        if not self.grid.families:
-            return self.grid.indices[:0]
-        mesh, rule = self.system.mesh, self.system.rule
-        squares = self._surpluses.reshape(len(self._surpluses), mesh.size, -1) ** 2 @ rule.weights
-        sizes = [
-            np.sqrt(squares[:, own].sum(axis=1)) / scale
-            for own, scale in zip(mesh.ranges, scales[: len(mesh.form.unknowns)])
-        ]
-        candidates, expected = self.grid.frontier(np.max(sizes, axis=0))
+    def refined(self, newton: Newton, scales: Sizes, goal: float, starts_at: StartsAt | None = None) -> "Sampled":
+        """On a grid that meets the goal, by its surpluses and then at random points.
+
+        Surpluses alone can mislead: those of ξ₁²ξ₂² are large, though all below them are small.
+        """
+        solved = self
+        while solved.grid.families:
+            new = solved._wanted(scales, goal)
+            if not len(new):
+                gap = solved._gap(newton, scales, starts_at)
+                if gap <= max(SPOT_LEEWAY * goal, SPOT_NOISE):
+                    return replace(solved, gap=gap)
+                new = solved._most_promising(scales)
+            solved = solved._extended(new, newton, starts_at)
+        return solved
+
+    def _sizes(self, parts: Float[np.ndarray, "sample function*time"], scales: Sizes) -> Float[np.ndarray, " sample"]:
+        mesh = self.system.mesh
+        squares = parts.reshape(len(parts), mesh.size, -1) ** 2 @ self.system.rule.weights
+        own = zip(mesh.ranges, scales[: len(mesh.form.unknowns)])
+        return np.max([np.sqrt(squares[:, functions].sum(axis=1)) / scale for functions, scale in own], axis=0)
+
+    def _wanted(self, scales: Sizes, goal: float) -> Indices:
+        """The samples to add, if the surpluses to be expected of all that could be added pass the goal."""
+        candidates, expected = self.grid.frontier(self._sizes(self._surpluses, scales))
         expected[expected < max(NEWTON_NOISE * NEWTON_SHARE * goal, 1e-13)] = 0
         order = np.argsort(expected)
         left_out = np.sqrt(np.cumsum(expected[order] ** 2))
         return self.grid.lacking(candidates[k] for k in order[left_out > goal / 2] if left_out[-1] > goal)
 
-    def refined(
-        self, newton: Newton, scales: Sizes, goal: float, starts_at: Callable[[np.ndarray], Coefficients] | None = None
-    ) -> "Sampled":
-        """On a grid that meets the goal. New samples start from the interpolant, unless their start is known."""
-        solved = self
-        while len(new := solved.wanted_samples(scales, goal)):
-            for family, most in zip(solved.grid.families, new.max(axis=0)):
-                if most >= family.most:
-                    raise TooRough(solved.grid.families.index(family))
-            grid, parameters = solved.grid, solved.grid.parameters(new)
-            batch = Batch(
-                parameters, starts_at(parameters) if starts_at else interpolated(grid, solved.batch.starts, new)
-            )
-            values = solve_batch(newton, batch, interpolated(grid, solved.values, new))
-            newton.meter.add(4 * values.size * len(grid.indices), 30 * solved.values.size, 3 * grid.indices.size)
-            solved = Sampled(
-                self.system,
-                SparseGrid(grid.families, np.vstack([grid.indices, new])),
-                Batch(*(np.concatenate(pair, axis=-1) for pair in zip(solved.batch, batch))),
-                np.concatenate([solved.values, values], axis=2),
-            )
-        return solved
+    def _most_promising(self, scales: Sizes) -> Indices:
+        candidates, expected = self.grid.frontier(self._sizes(self._surpluses, scales), is_bold=True)
+        return self.grid.lacking(candidates[k] for k in np.argsort(-expected)[: 1 + len(self.grid.indices) // 8])
+
+    def _gap(self, newton: Newton, scales: Sizes, starts_at: StartsAt | None) -> float:
+        if len(self.grid.families) < 2:
+            return 0.0
+        _, guess, values = self._solved_at(self.grid.spots(), newton, starts_at)
+        return math.sqrt(np.mean(self._sizes((values - guess).reshape(-1, values.shape[2]).T, scales) ** 2))
+
+    def _solved_at(
+        self, points: Points, newton: Newton, starts_at: StartsAt | None
+    ) -> tuple[Batch, Coefficients, Coefficients]:
+        """With the interpolant there, from which the solves begin. So does a slab, unless its start is known."""
+        grid, parameters = self.grid, self.grid.physical(points)
+        pairs = points.shape[1] * len(grid.indices)
+        newton.meter.add(4 * pairs * self.values[..., 0].size, 30 * self.values.size + 3 * pairs * len(points))
+        batch = Batch(parameters, starts_at(parameters) if starts_at else interpolated(grid, self.batch.starts, points))
+        guess = interpolated(grid, self.values, points)
+        return batch, guess, solve_batch(newton, batch, guess)
+
+    def _extended(self, new: Indices, newton: Newton, starts_at: StartsAt | None) -> "Sampled":
+        grid = SparseGrid(self.grid.families, np.vstack([self.grid.indices, new]))
+        shares = (grid.indices.max(axis=0) + 1) / [family.most for family in grid.families]
+        if shares.max() > 1 or len(grid.indices) > MOST_SAMPLES:
+            raise TooRough(int(shares.argmax()))
+        batch, _, values = self._solved_at(grid.points(new), newton, starts_at)
+        newton.meter.add(calls=3 * grid.indices.size)
+        batch = Batch(*(np.concatenate(pair, axis=-1) for pair in zip(self.batch, batch)))
+        return Sampled(self.system, grid, batch, np.concatenate([self.values, values], axis=2))
 
     def models(self, scales: Sizes, goal: float, ranks: Sequence[int] | None) -> tuple[tuple[Model, ...], float]:
         """One for each unknown, and the most that given ranks cut off, over its scale."""

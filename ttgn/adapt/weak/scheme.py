@@ -24,6 +24,7 @@ class Result:
     coupling: Float[np.ndarray, "equation unknown"] | None = None
     imbalance: float = 0.0  # The force that a constraint needs, beside the other terms of its equation.
     limit: Stop | None = None  # A cap that has kept the level from being richer in every respect.
+    gap: float = 0.0  # The error of interpolating in the parameters, as seen at random points.
     cut: float = 0.0  # What a given rank has cut off, over the deviation.
     coefficient_error: float | None = None
     spacing: float = 1.0  # Of the eigenvalues. One that is zero is measured by it.

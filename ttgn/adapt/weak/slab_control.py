@@ -17,6 +17,8 @@ BELOW_DIVERGENCE, EASING = 0.6, 1.2
 LEAST_SHARE, LEAST_FIRST_SHARE = 1e-11, 1e-16
 # No slab is allowed a larger error than this, however little it counts in the mean.
 MOST_ALLOWANCE = 2e-2
+# Nor so many goals, since it may hand its error on; unless it is shorter than this share, and cannot do better.
+MOST_GOALS, INSTANT = 1e4, 1e-9
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Timeline:
         """In time and in space. Just after a start or a jump, where u may be singular, slabs count little."""
         anchor = self._anchors[self.direction * (end - self._anchors) > 0][-1]
         share = self.share(anchor, end)
-        most = max(goal, min(MOST_ALLOWANCE, 1e4 * goal))
+        most = max(goal, min(MOST_ALLOWANCE, MOST_GOALS * goal * max(1.0, INSTANT / share)))
         return min(goal / share**0.5, most), min(goal / share**0.25, most)
 
     def has_given_out(self, pace: Pace) -> bool:

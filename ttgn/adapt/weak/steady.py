@@ -93,7 +93,7 @@ class Steady(Scheme[SteadyLevel]):
                 indices=sampled.grid.indices,
                 solved=Solved(level.spaces, sampled.values, scales, tuple(readings)),
             ),
-            Result(answer, missing, sampled.values.size, newton.coupling, imbalance, cut=cut),
+            Result(answer, missing, sampled.values.size, newton.coupling, imbalance, cut=cut, gap=sampled.gap),
         )
 
     def richer(self, level: SteadyLevel, goal: float) -> SteadyLevel | Stop:

@@ -182,7 +182,7 @@ class Trains(Scheme[TrainLevel]):
         return mapped(old.train, fits)
 
     def richer(self, level: TrainLevel, goal: float) -> TrainLevel | Stop:
-        if level.solved is None:
+        if level.solved is None or level.solved.spaces != level.spaces:
             return Stop(BREAKDOWN)
         spaces = self.resolution.richer(
             self._axes, level.spaces, level.solved.readings, BASIS_SHARE * goal, MOST_DEGREE

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 
-from ttgn.errors import IllPosed, Unsupported
+from ttgn.errors import IllPosed, NotUnique, Unsupported
 from ttgn.forms.weak.faces import patches, solved_for
 from ttgn.forms.weak.form import Clock, order_along, shifted
 from ttgn.forms.weak.parts import order_of
@@ -34,7 +34,7 @@ def read_clock(problem: Problem, probe: Probe) -> Clock | None:
         if missing := [key for key in starts if key not in values]:
             index, order = missing[0]
             name = problem.unknowns[index] if order == 0 else f"diff({problem.unknowns[index]}, {axis.name}, {order})"
-            raise IllPosed(
+            raise NotUnique(
                 f"the equation has order {orders[index]} in {axis.name}, but no condition gives {name} on all of "
                 f"{place_name(place, problem.axes)}; add one, or the solution is not unique"
             )

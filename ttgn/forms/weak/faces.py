@@ -146,7 +146,8 @@ class Faces:
                 is_surplus = not fluxes and sum(own.kind != "parameter" for own in self.probe.axes) > 1
                 raise (IllPosed if is_surplus else Unsupported)(
                     f"{self._name(condition)} is one too many, or gives neither a value nor the flux that the "
-                    "equation has there; remove it, or state the flux"
+                    "equation has there; remove it, or state the flux. If it starts an initial-value problem, "
+                    f"declare {self.probe.axes[axis].name} under time"
                 )
             rows = {key: _eliminated(row, residual, pivot) for key, row in rows.items()}
         return rows

@@ -15,9 +15,10 @@ from ttgn.model.legendre import Legendre
 from ttgn.model.model import Core
 from ttgn.model.spline import Spline
 from ttgn.problem.domain import Axis, Vector
+from ttgn.problem.laws import Uniform
 
-# The most functions on a whole axis, and on each of many pieces.
-MOST_FUNCTIONS, MOST_PER_PIECE = 96, 24
+# The most functions on a whole axis: under a uniform law, whose rules are cheap, and under another; and per piece.
+MOST_UNIFORM, MOST_FUNCTIONS, MOST_PER_PIECE = 256, 96, 24
 # Leja points are picked from this many Gauss nodes for each function.
 CANDIDATES = 4
 # The first point lies this many deviations off the mean, or ξ₁ξ₂ would vanish on both axes and stay unseen.
@@ -45,7 +46,8 @@ class Family:
 
     @property
     def most(self) -> int:
-        return max(MOST_FUNCTIONS // self.pieces, MOST_PER_PIECE) * self.pieces
+        whole = MOST_UNIFORM if self.axis.law == Uniform() else MOST_FUNCTIONS
+        return max(whole // self.pieces, MOST_PER_PIECE) * self.pieces
 
     def tier(self, function: int) -> int:
         """Functions join a grid in tiers: the constant, the steps between the pieces, and then degree by degree."""

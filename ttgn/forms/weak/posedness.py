@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ttgn.errors import IllPosed, InputError
+from ttgn.errors import InputError, NotUnique
 from ttgn.forms.weak.form import Place, WeakForm
 from ttgn.forms.weak.parts import expanded_piecewise, order_of
 from ttgn.forms.weak.probing import Probe
@@ -15,11 +15,11 @@ from ttgn.problem.expression import Expression
 STAGNANT = 1e-9
 
 
-def unbounded_flux(problem: Problem, place: Place, unknown: int) -> IllPosed:
+def unbounded_flux(problem: Problem, place: Place, unknown: int) -> NotUnique:
     name, face = problem.unknowns[unknown], place_name(place, problem.axes)
     is_named = any(condition.place == place for condition in problem.conditions)
     hint = "; 'boundary' leaves out a face that any other condition names" if is_named else ""
-    return IllPosed(
+    return NotUnique(
         f"the face {face} has too few conditions for {name}, so the solution is not unique; add one such as "
         f"{{where: {face}, holds: dn({name}) = 0}}{hint}"
     )
@@ -53,7 +53,7 @@ def _require_inflow(problem: Problem, form: WeakForm, axis: int, order: int, pro
         inflow = [sum(given) < order and not is_degenerate and not has_plane, False]
     for end, count, is_inflow in zip(ends, given, inflow):
         if is_inflow and count <= order // 2:
-            raise IllPosed(
+            raise NotUnique(
                 f"the equation has order {order} in {form.axes[axis].name}, and the face "
                 f"{place_name(end, form.axes)} has {count} condition(s), so the solution is not unique; add one there"
             )
@@ -65,7 +65,7 @@ def _require_levels(problem: Problem, form: WeakForm) -> None:
     for index, name in enumerate(problem.unknowns):
         if index not in fixed and ex.Jet(index, ()) not in form.jets:
             name = name[:-3] if problem.is_complex else name
-            raise IllPosed(
+            raise NotUnique(
                 f"{name} is fixed only up to a constant, as nothing but its derivatives occurs; add the condition "
                 f"'- {{holds: integral({name}) = 0}}', or give its value at a point"
             )

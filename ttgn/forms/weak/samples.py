@@ -17,10 +17,13 @@ from ttgn.problem.domain import Vector
 # Along each axis a grid starts with parabolas.
 FIRST_FUNCTIONS = 3
 MOST_BOXES = 1024
+# The number of random points at which an interpolant is tested.
+SPOTS = 12
 # The decay from one degree to the next is taken to be at least the first, and the second where nothing is known.
 FASTEST_DECAY, USUAL_DECAY = 0.2, 0.5
 
 Indices = Int[np.ndarray, "sample parameter"]
+Points = Float[np.ndarray, "parameter sample"]
 Degrees = tuple[tuple[int, int], ...]  # The nonzero entries of an index or a tier, as (parameter, number).
 
 
@@ -42,15 +45,23 @@ class SparseGrid:
         centre = np.zeros((1, len(families)), int)
         return SparseGrid(families, np.vstack([centre, SparseGrid(families, centre).lacking(tiers)]))
 
-    def parameters(self, indices: Indices) -> Float[np.ndarray, "parameter sample"]:
+    def parameters(self, indices: Indices) -> Points:
         """The physical values at some indices."""
-        rows = [family.axis.physical(points) for family, points in zip(self.families, self._points(indices))]
-        return np.reshape(rows, (len(self.families), len(indices)))
+        return self.physical(self.points(indices))
 
-    def _points(self, indices: Indices) -> list[Vector]:
-        return [
+    def physical(self, points: Points) -> Points:
+        return np.reshape([family.axis.physical(own) for family, own in zip(self.families, points)], points.shape)
+
+    def points(self, indices: Indices) -> Points:
+        rows = [
             own.interpolation(int(column.max()) + 1).points[column] for own, column in zip(self.families, indices.T)
         ]
+        return np.reshape(rows, indices.T.shape)
+
+    def spots(self) -> Points:
+        """Points off the grid, drawn from the parameters' distributions."""
+        rng = np.random.default_rng(len(self.indices))
+        return np.array([family.axis.sample(SPOTS, rng) for family in self.families])
 
     def surpluses(self, values: Float[np.ndarray, "sample rest"]) -> Float[np.ndarray, "sample rest"]:
         """What each point adds to the interpolant of the lower ones, in the mean square."""
@@ -60,17 +71,17 @@ class SparseGrid:
         """The interpolant's coefficients for the orthonormal polynomials."""
         return functools.reduce(lambda array, pair: pair[1] @ array, self._transforms, surpluses)
 
-    def interpolated(self, values: Float[np.ndarray, "sample rest"], at: Indices) -> Float[np.ndarray, "new rest"]:
-        basis = np.ones((len(at), len(self.indices)))
-        for family, points, degrees in zip(self.families, self._points(at), self.indices.T):
+    def interpolated(self, values: Float[np.ndarray, "sample rest"], at: Points) -> Float[np.ndarray, "new rest"]:
+        basis = np.ones((at.shape[1], len(self.indices)))
+        for family, points, degrees in zip(self.families, at, self.indices.T):
             basis *= family.table(points, int(degrees.max()) + 1)[:, degrees]
         return basis @ self.from_surpluses(self.surpluses(values))
 
-    def frontier(self, sizes: Float[np.ndarray, " sample"]) -> tuple[list[Degrees], Vector]:
+    def frontier(self, sizes: Float[np.ndarray, " sample"], is_bold: bool = False) -> tuple[list[Degrees], Vector]:
         """The tiers that could join, and the surplus that each can expect from the decay of those below it.
 
         A smooth function needs a mixed tier only if all those below it matter. One in pieces may be flat along an
-        axis on one piece and not on the next, so there any will do.
+        axis on one piece and not on the next, so there any will do; as it does if `is_bold`.
         """
         size_of: dict[Degrees, float] = defaultdict(lambda: 1e-300)
         for row, size in zip(self._rows, sizes.tolist()):
@@ -86,7 +97,7 @@ class SparseGrid:
 
         raised = dict.fromkeys(_raised(tier, axis, 1) for tier in size_of for axis in range(len(self.families)))
         found = [tier for tier in raised if tier not in size_of]
-        if any(family.pieces > 1 for family in self.families):
+        if is_bold or any(family.pieces > 1 for family in self.families):
             return found, np.array([max(guesses(tier)) for tier in found])
         found = [tier for tier in found if all(_raised(tier, axis, -1) in size_of for axis, _ in tier)]
         return found, np.array([math.exp(sum(map(math.log, guesses(tier))) / len(tier)) for tier in found])

@@ -77,6 +77,13 @@ def factorised(matrix: sparse.csr_array, order: Int[np.ndarray, " function"], co
     return lambda rhs: inverse @ rhs
 
 
+def negative_pivots(matrix: sparse.csr_array, order: Int[np.ndarray, " function"], meter: Meter) -> int:
+    """By Sylvester's law, the number of negative eigenvalues of a symmetric matrix."""
+    factors = splu(sparse.csc_array(matrix[order][:, order]), "NATURAL", 0.0, options={"SymmetricMode": True})
+    meter.add(3 * factors.nnz**2 / len(order), 10 * factors.nnz, 50)
+    return int((factors.U.diagonal() < 0).sum())
+
+
 def _equilibration(entries: sparse.coo_array, rounds: int = 4) -> tuple[np.ndarray, np.ndarray]:
     """Ruiz's factors, which bring all rows and columns toward unit norm."""
     squares = sparse.csr_array((np.abs(entries.data) ** 2, (entries.row, entries.col)), entries.shape)

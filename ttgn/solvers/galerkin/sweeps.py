@@ -19,6 +19,8 @@ from ttgn.tensor.train import Train
 # The next sweep corrects every core again, so a local solve need only gain this much.
 LOCAL_GAIN = 0.05
 MAX_LOCAL_ITERATIONS = 60
+# A solution may be this much larger than the preconditioned load. Near a resonance it is more, and so are its errors.
+USUAL_GAIN = 10.0
 # New directions start this small, and so do not disturb the train.
 NOISE = 1e-13
 
@@ -74,7 +76,9 @@ def _correction(
     def matrix(vector: np.ndarray, known: Core | float = 0.0) -> np.ndarray:
         return inverse(sum((frames.apply(vector.reshape(core.shape)) for frames in operators), known)).reshape(-1, 1)
 
-    error = matrix(core, sum(frames.apply() for frames in loads))
+    load = sum((frames.apply() for frames in loads), np.zeros_like(core))
+    error = matrix(core, load)
+    negligible *= min(1.0, USUAL_GAIN * float(np.linalg.norm(inverse(load)) / (np.linalg.norm(core) or 1.0)))
     solved = minimal_residuals(matrix, error, np.maximum(LOCAL_GAIN * norms(error), negligible), MAX_LOCAL_ITERATIONS)
     preconditioner.meter.add(passes=solved.iterations**2 * core.size, calls=2 * solved.iterations**2 + 30)
     return np.asarray(solved.solution if solved.iterations else 0 * error).reshape(core.shape)
