@@ -15,6 +15,7 @@ from ttgn.adapt.weak.resolution import Resolution
 from ttgn.adapt.weak.sampled import nodal_gigabytes, nodal_sizes
 from ttgn.adapt.weak.scheme import Failure, Result, Scheme
 from ttgn.adapt.weak.steady import MOST_DEGREE
+from ttgn.adapt.weak.wells import graded
 from ttgn.forms.weak.assembly import mean_jacobian
 from ttgn.forms.weak.form import WeakForm
 from ttgn.forms.weak.mesh import Mesh
@@ -82,7 +83,8 @@ class Eigen(Scheme[EigenLevel]):
         return all(abs(scale @ (matrix - matrix.T) @ scale).max() < SYMMETRY for scale, matrix in zip(scales, matrices))
 
     def first(self, goal: float) -> EigenLevel:
-        spaces = tuple(map(self.resolution.first, self.form.spatial))
+        plain = map(self.resolution.first, self.form.spatial)
+        spaces = tuple(graded(space) if self.resolution.is_adaptive(space) else space for space in plain)
         while math.prod(s.size for s in spaces) < 4 * (self.count + GUARDS) and all(
             map(self.resolution.is_adaptive, spaces)
         ):
@@ -93,7 +95,8 @@ class Eigen(Scheme[EigenLevel]):
         mesh, root = Mesh(self.form, level.spaces), math.sqrt(level.goal)
         pairs = self._pairs(level, mesh, meter)
         if len(pairs.values) < self.count or (pairs.errors[: self.count] > root).any():
-            return level, Failure("the modes do not converge; raise core.size, or ask for fewer", is_final=True)
+            reason = "the modes do not converge; check the sign of the eigenvalue's term, or ask for fewer"
+            return level, Failure(reason, is_final=True)
         vectors = pairs.vectors[:, None, : self.count]
         series = mesh.in_splines(vectors * np.sign(vectors[np.abs(vectors[:, 0]).argmax(axis=0), 0, range(self.count)]))
         sizes = np.sqrt(sum((part**2).reshape(-1, self.count).sum(axis=0) for part in series))

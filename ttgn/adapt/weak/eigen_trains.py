@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ttgn.adapt.weak.models import as_model
 from ttgn.adapt.weak.resolution import Resolution
 from ttgn.adapt.weak.scheme import Failure, Result
 from ttgn.adapt.weak.trains import FIRST_RANK, TrainLevel, Trains, smooth_shapes
+from ttgn.adapt.weak.wells import bumps, graded
 from ttgn.forms.weak.bases import Basis
 from ttgn.forms.weak.lifting import mapped
 from ttgn.forms.weak.operators import Assembler, products
@@ -21,22 +23,29 @@ from ttgn.solvers.galerkin.eigen_sweeps import Modes, TrainPencil, eigen_sweep
 from ttgn.solvers.galerkin.frames import Frames
 from ttgn.solvers.galerkin.work import Meter
 from ttgn.tensor import train as tt
+from ttgn.tensor.backend import NUMPY
 from ttgn.tensor.linalg import qr
 from ttgn.tensor.train import Train
 
 # Each costs as much as a mode that is asked for, so there is only one, and it is held loosely.
 GUARD_TOLERANCE = 1e-2
 MOST_ROUND_TRIPS = 6
+# Modes are mostly smooth, and then more degrees take fewer functions than more pieces.
+MOST_DEGREE = 28
 # Sweeps go on while they move an eigenvalue by more than this many goals.
 SETTLED = 10.0
 
 
 class EigenTrains(Trains):
-    solver, phase = "LOBPCG sweeps", "modes"
+    solver, phase, most_degree = "LOBPCG sweeps", "modes", MOST_DEGREE
 
     def __init__(self, resolution: Resolution, backend: str, pencil: Pencil, count: int) -> None:
         super().__init__(resolution, backend)
         self.pencil, self.count = pencil, count
+
+    def first(self, goal: float) -> TrainLevel:
+        level, is_adaptive = super().first(goal), self.resolution.is_adaptive
+        return replace(level, spaces=tuple(graded(space) if is_adaptive(space) else space for space in level.spaces))
 
     def is_symmetric(self) -> bool:
         """By ⟨x, A y⟩ = ⟨y, A x⟩ for two random products that are near enough to overlap in many axes."""
@@ -49,10 +58,7 @@ class EigenTrains(Trains):
             for _ in "xy"
         )
         for part in pencil[:2]:
-            forth, back = (
-                np.array([np.vdot(a[0], Frames(own, a, "numpy", meter, b).apply()) for own in part])
-                for a, b in ((x, y), (y, x))
-            )
+            forth, back = _products(part, x, y), _products(part, y, x)
             if abs(forth.sum() - back.sum()) > SYMMETRY * np.abs(forth).sum():
                 return False
         return True
@@ -108,7 +114,7 @@ class EigenTrains(Trains):
     def _first_modes(
         self, level: TrainLevel, bases: list[Basis], pencil: TrainPencil, rng: np.random.Generator
     ) -> Modes:
-        """The last level's, or else the stand-in's lowest mode with smooth noise."""
+        """The last level's, or else the stand-in's lowest mode with smooth noise. The guard starts in a well."""
         if level.solved:
             cores = list(self.carried(level, bases).cores)
         else:
@@ -117,7 +123,28 @@ class EigenTrains(Trains):
                 (shapes / np.arange(1, len(shapes) + 1) ** 3) @ rng.normal(size=(left, len(shapes), right))
                 for shapes, left, right in zip(pencil.shapes, ranks, ranks[1:])
             ]
+        trials = [
+            [tt.split_norm(b.embedding[:, : b.free].T @ line)[0][None, :, None] for b, line in zip(bases, lines)]
+            for lines in bumps(self.pencil, level.spaces)
+        ]
+        if trials:
+            bump = min(trials, key=lambda x: _products(pencil[0], x, x).sum() / _products(pencil[1], x, x).sum())
+            cores = _with_guard(cores, bump)
         return Modes(np.zeros(1), list(_left_orthonormal(Train(cores).mirrored().cores).mirrored().cores))
+
+
+def _products(operators: Sequence[Any], x: Sequence[np.ndarray], y: Sequence[np.ndarray]) -> np.ndarray:
+    """⟨x, A y⟩ for each summand A."""
+    return np.array([np.vdot(x[0], Frames(own, x, NUMPY, Meter(), y).apply()) for own in operators])
+
+
+def _with_guard(cores: Sequence[np.ndarray], guard: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """With a product in place of the last mode."""
+    wider: list[np.ndarray] = []
+    for core, line in zip([cores[0][:-1], *cores[1:]], guard):
+        wider.append(np.pad(core, ((0, 1), (0, 0), (0, int(len(wider) + 1 < len(cores))))))
+        wider[-1][-1, :, -1] = line.ravel()
+    return wider
 
 
 def _left_orthonormal(cores: Sequence[np.ndarray]) -> Train:

@@ -93,7 +93,12 @@ def _variation(
     count = 1 if len(formula.axes) == 1 else LINES if len(formula.axes) <= FEW_AXES else LINES_IN_MANY_AXES
     rng = np.random.default_rng(index)
     points = {s: form.axes[s].physical((2 * rng.permutation(count) + 1) / count - 1) for s in sorted(formula.axes)}
-    values = ex.evaluate(formula, points | {index: form.axes[index].physical(nodes)[:, None]})
+    points[index] = form.axes[index].physical(nodes)[:, None]
+    if formula.kind == "call" and formula.value == "exp":  # Far from its peak a bump would underflow.
+        exponent = np.nan_to_num(ex.evaluate(formula.operands[0], points), nan=-np.inf)
+        values = np.exp(exponent - exponent.max())
+    else:
+        values = ex.evaluate(formula, points)
     values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
     values = values / (np.abs(values).max() or 1.0)
     lines = np.sqrt(weights)[:, None] * (values - weights @ values)

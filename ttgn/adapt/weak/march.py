@@ -247,7 +247,7 @@ class March(Scheme[MarchLevel]):
             slabs=(*level.slabs, Slab(models, span)),
             first_scale=level.first_scale or float(np.hypot(*sampled.spread).max()),
             missing=math.hypot(level.missing, math.hypot(*lacking) * weight),
-            gap=max(level.gap, sampled.gap),
+            gap=math.hypot(level.gap, sampled.gap),
             cut=math.hypot(level.cut, cut * weight),
             size=level.size + sampled.values.size,
             imbalance=max(level.imbalance, sampled.imbalance(coupling) * self.timeline.share(*span)),
@@ -258,7 +258,11 @@ class March(Scheme[MarchLevel]):
         time, name = level.pace.time, self.form.axes[self.clock.axis].name
         progress = self.timeline.share(self.timeline.start, time)
         if stop := self.resolution.too_large(self.form.spatial, level.spaces):
-            return level, Failure(f"at {name} = {time:.6g}, as at a shock, {stop.reason}", progress, is_final=True)
+            return level, Failure(
+                f"at {name} = {time:.6g}, as at a shock or if the problem is ill-posed, {stop.reason}",
+                progress,
+                is_final=True,
+            )
         if self.gigabytes(level) > self.resolution.settings.memory_gb:
             reason = f"at {name} = {time:.6g} a slab needs {self.gigabytes(level):.3g} GB; raise memory_gb"
             return level, Failure(reason, progress, is_final=True)

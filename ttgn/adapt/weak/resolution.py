@@ -95,7 +95,8 @@ class Resolution:
         return None
 
     def too_rough(self, parameter: int) -> Stop:
-        return Stop(f"u is too rough in {self.families[parameter].axis.name}; narrow its range, or raise error_tol")
+        name = self.families[parameter].axis.name
+        return Stop(f"u is too rough in {name}, as at a jump or a resonance; narrow its range, or raise error_tol")
 
     def _features(self, axis: int, size: int) -> FeatureSpace:
         core = self.settings.core

@@ -31,7 +31,7 @@ CONSTANT = 1e-10
 # One that is this small beside the others in its equations may be zero, and is not refined for its own sake.
 FAINT = 1e-3
 # At random points an interpolant may miss this many goals, or this much, which can be roundoff.
-SPOT_LEEWAY, SPOT_NOISE = 3.0, 1e-11
+SPOT_LEEWAY, SPOT_NOISE = 2.0, 1e-11
 MOST_SAMPLES = 30_000
 
 StartsAt = Callable[[Points], Coefficients]

@@ -71,7 +71,7 @@ class TrainLevel:
 
 
 class Trains(Scheme[TrainLevel]):
-    solver, phase = "Galerkin sweeps", "sweeps"
+    solver, phase, most_degree = "Galerkin sweeps", "sweeps", MOST_DEGREE
 
     def __init__(self, resolution: Resolution, backend: str) -> None:
         self.resolution, self.form, self.settings = resolution, resolution.form, resolution.settings
@@ -185,7 +185,7 @@ class Trains(Scheme[TrainLevel]):
         if level.solved is None or level.solved.spaces != level.spaces:
             return Stop(BREAKDOWN)
         spaces = self.resolution.richer(
-            self._axes, level.spaces, level.solved.readings, BASIS_SHARE * goal, MOST_DEGREE
+            self._axes, level.spaces, level.solved.readings, BASIS_SHARE * goal, self.most_degree
         )
         sizes = level.sizes
         if sizes and not self.resolution.pinned_sizes:

@@ -17,8 +17,8 @@ from ttgn.problem.domain import Vector
 # Along each axis a grid starts with parabolas.
 FIRST_FUNCTIONS = 3
 MOST_BOXES = 1024
-# The number of random points at which an interpolant is tested.
-SPOTS = 12
+# An interpolant is tested at half as many random points as it has samples, within these bounds.
+LEAST_SPOTS, MOST_SPOTS = 16, 64
 # The decay from one degree to the next is taken to be at least the first, and the second where nothing is known.
 FASTEST_DECAY, USUAL_DECAY = 0.2, 0.5
 
@@ -60,8 +60,8 @@ class SparseGrid:
 
     def spots(self) -> Points:
         """Points off the grid, drawn from the parameters' distributions."""
-        rng = np.random.default_rng(len(self.indices))
-        return np.array([family.axis.sample(SPOTS, rng) for family in self.families])
+        rng, count = np.random.default_rng(len(self.indices)), min(max(len(self.indices) // 2, LEAST_SPOTS), MOST_SPOTS)
+        return np.array([family.axis.sample(count, rng) for family in self.families])
 
     def surpluses(self, values: Float[np.ndarray, "sample rest"]) -> Float[np.ndarray, "sample rest"]:
         """What each point adds to the interpolant of the lower ones, in the mean square."""
