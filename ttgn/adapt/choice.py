@@ -27,6 +27,8 @@ def choose_method(problem: Problem, settings: Settings) -> Chosen:
             return _strong(problem, settings)
         except Unsupported as reason:
             raise InputError(f"{needs_strong[0]} needs the strong form, but {reason}. Drop {needs_strong[0]}") from None
+    if len(problem.unknowns) > 1:
+        return _for_system(problem, settings)
     first, second = (_strong, _weak) if _prefers_strong(settings) else (_weak, _strong)
     try:
         return first(problem, settings)
@@ -39,9 +41,28 @@ def choose_method(problem: Problem, settings: Settings) -> Chosen:
             raise (other if second is _weak else reason) from None
 
 
+def _for_system(problem: Problem, settings: Settings) -> Chosen:
+    """The weak form, unless the system has too many space axes for it."""
+    from ttgn.adapt.weak.choice import MOST_NODAL_AXES
+
+    try:
+        return _weak(problem, settings)
+    except Unsupported as reason:
+        if isinstance(reason, IllPosed) or sum(axis.kind == "space" for axis in problem.axes) <= MOST_NODAL_AXES:
+            raise
+        try:
+            return _strong(problem, settings)
+        except Unsupported as other:
+            raise Unsupported(f"{reason}. Nor does the strong form take it: {other}") from None
+
+
 def _strong(problem: Problem, settings: Settings, defect: Stop | None = None) -> Chosen:
     from ttgn.adapt.strong.method import StrongMethod
 
+    if len(problem.unknowns) > 1:
+        from ttgn.adapt.strong.system import SystemMethod
+
+        return SystemMethod(problem, settings, _lazy_reference(problem, settings)), warnings_about(problem)
     method = StrongMethod(strong_problem(problem), settings, _lazy_reference(problem, settings), defect)
     return method, warnings_about(problem)
 

@@ -15,7 +15,8 @@ from ttgn.tensor.backend import namespace
 
 __all__ = ["LOWER", "UPPER", "Axis", "Kind", "Vector", "orthonormal_polynomials"]
 
-Kind = Literal["space", "time", "parameter"]
+# No problem file has a "component" axis: the strong form adds one to count the unknowns of a system.
+Kind = Literal["space", "time", "parameter", "component"]
 
 LOWER, UPPER = -1, 1
 

@@ -18,6 +18,7 @@ STORED_TYPES = {
     "Legendre": "ttgn.model.legendre.Legendre",
     "Spline": "ttgn.model.spline.Spline",
     "BSplines": "ttgn.model.bsplines.BSplines",
+    "Selector": "ttgn.model.selector.Selector",
     "Train": "ttgn.tensor.train.Train",
     "State": "ttgn.adapt.loop.State",
     "Estimate": "ttgn.adapt.method.Estimate",

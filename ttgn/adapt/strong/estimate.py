@@ -6,48 +6,52 @@ operator's least singular value σ, which tells whether the solution is unique, 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ttgn.adapt.strong import budget
-from ttgn.adapt.strong.resolution import make_frame, richer_sizes
+from ttgn.adapt.strong.resolution import make_frame, richer_features
+from ttgn.adapt.strong.stability import (
+    ERROR_FLOPS,
+    SINGULAR,
+    STRAIGHT,
+    least_stability,
+    local_tolerance,
+    rigid_stability,
+)
 from ttgn.adapt.strong.stage import Stage
-from ttgn.adapt.strong.steps import ROUGH_LOCAL_TOLERANCE
 from ttgn.adapt.strong.work import Doubt, Review
 from ttgn.forms.strong.residual import Term
 from ttgn.model.basis import Basis, orthonormal_basis
+from ttgn.model.features import Features
 from ttgn.model.heads import Heads, feasible_ranks
-from ttgn.model.legendre import Legendre
 from ttgn.model.model import Core, Model, Shape
 from ttgn.solvers.gauss_newton.heads.head_space import HeadSpace
 from ttgn.solvers.gauss_newton.norms import residual_norm
 from ttgn.tensor import train as tt
 from ttgn.tensor.train import Train
 
-# A sweep on the error equation may cost this many operations, or else have a rank of up to this.
-ERROR_FLOPS, MODEST_RANK = 1e10, 8
+# The error equation may always have this rank, whatever it costs.
+MODEST_RANK = 8
 # Past this many axes, an e of too low a rank spends it on the rough parts of the error and misses the smooth ones.
 FEW_AXES = 3
 # Sweeps on the error equation end once they leave this share of the residual, or gain less than this share more.
 # The smooth parts of an error come last, so they go further unless the residual is negligible.
 ENOUGH_CONTRACTION, ENOUGH_IF_NEGLIGIBLE, LEAST_GAIN = 0.25, 0.6, 0.05
-MAX_SWEEPS, MAX_PROBE_SWEEPS = 4, 10
+MAX_SWEEPS = 4
+# A system's soft conditions and couplings hide much error behind little residual, so its sweeps go on to this share.
+ENOUGH_FOR_SYSTEM = 1e-3
 # A richer space that leaves more of the residual than this says nothing about the error.
 NO_CONTRACTION = 0.99
 # Below this a residual that does not contract is roundoff or a formula's, and no sign that there is no solution.
 NEGLIGIBLE_RESIDUAL = 1e-8
 # From this share of u on, an error is too large for the linearised residual to tell the contraction.
 LINEAR_BELOW = 1e-2
-# Values of σ‖u‖. Below the first the operator counts as singular. Below the second, sweeps cannot see past their ridge.
-SINGULAR, HIDDEN_FROM_SWEEPS = 1e-9, 1e-5
-# Inverse iteration starts this close to the smoothest function, and goes on while a sweep lowers σ by this factor.
-PROBE_NOISE, PROBE_GAIN = 0.1, 2.0
-# Most kernels hold a product of one-dimensional functions. On few axes this rank also finds higher resonances,
-# which take so many sweeps to show.
-PROBE_RANK, PROBE_SWEEPS = 4, 2
+# Below this σ‖u‖, sweeps cannot see past their ridge.
+HIDDEN_FROM_SWEEPS = 1e-5
 # What evaluating a model loses, relative to its norm.
 EVALUATION_ROUNDOFF = 1e-14
 # u counts as constant if its deviation is below this share of its norm, and below this multiple of its error.
@@ -65,7 +69,8 @@ def estimate_error(stage: Stage, model: Model, residual: float) -> Review:
     """`residual` is the model's on the finer grid."""
     if not math.isfinite(residual):
         return Review(residual, doubt=Doubt.NO_CONTRACTION)
-    space, jets = _richer_space(stage), stage.finer.jets(model)
+    families = richer_features(stage.problem, stage.resolution, stage.settings)
+    space, jets = _space_of(stage, families), stage.finer.jets(model)
     term, rng = stage.finer.linearised(jets), np.random.default_rng([stage.settings.seed, 4])
     solution = space.fit(jets)
     shape, is_cut = _error_shape(stage, space, term, solution.ranks, residual)
@@ -76,7 +81,10 @@ def estimate_error(stage: Stage, model: Model, residual: float) -> Review:
     # If that is small, the operator is judged on a function that it would take to the size of the data.
     log_unit = max(tt.log_norm(corrected), math.log(EVALUATION_ROUNDOFF) - term.operator.log_scale)
     log_probe = max(log_unit, -term.operator.log_scale)
-    stability = _stability(space, term, log_probe, rng)
+    stability = least_stability(space, term, log_probe, rng)
+    if stage.problem.is_system:
+        straight = _space_of(stage, [families[0], *[STRAIGHT] * (len(families) - 1)])
+        stability = min(stability, rigid_stability(straight, term, log_probe, rng))
     if not stability > SINGULAR:
         return Review(residual, doubt=Doubt.SINGULAR)
     size = math.exp(tt.log_norm(error.as_train()) - log_unit)
@@ -88,29 +96,25 @@ def estimate_error(stage: Stage, model: Model, residual: float) -> Review:
     if contraction <= NO_CONTRACTION and stability > HIDDEN_FROM_SWEEPS:
         # What e has left is as much of the error as it is of the residual, and at most what σ allows.
         likely, most = size * contraction / (1 - contraction), contraction * bound
-        size += min(math.sqrt(likely * most) if is_cut else likely, most)
+        size += min(math.sqrt(likely * most) if is_cut or stage.problem.is_system else likely, most)
     else:
         size = max(size, bound)
-    size, deviation = max(size, EVALUATION_ROUNDOFF, stage.finer.inexactness), _deviation(space, corrected, log_unit)
-    is_constant = deviation <= min(CONSTANT_SHARE, CONSTANT_ERRORS * size)
-    return Review(residual, size if is_constant else size / deviation, None)
+    size = max(size, EVALUATION_ROUNDOFF, stage.finer.inexactness)
+    return Review(residual, _over_deviation(space, corrected, size, log_unit), None)
 
 
-def _richer_space(stage: Stage) -> HeadSpace:
-    problem, grid, sizes = (
-        stage.problem,
-        stage.finer.grid,
-        richer_sizes(stage.problem, stage.resolution, stage.settings),
-    )
+def _space_of(stage: Stage, families: Sequence[Features]) -> HeadSpace:
+    problem, grid = stage.problem, stage.finer.grid
     made: dict[object, tuple[Core, Basis]] = {}
     parts = []
-    for index, (part, size, orders) in enumerate(zip(grid, sizes, problem.orders)):
+    for index, (part, family, orders) in enumerate(zip(grid, families, problem.orders)):
         frame = make_frame(problem, index, normalised=True)
-        key = (size, orders[-1], frame.cutoff.tobytes(), part.weights.tobytes())
+        key = (family, orders[-1], frame.cutoff.tobytes(), part.weights.tobytes())
         if key not in made:
-            core = Core(Legendre(size), frame, {}, np.zeros((size, 0)))
+            core = Core(family, frame, {}, np.zeros((family.count, 0)))
             made[key] = core, orthonormal_basis(core, (part.nodes, part.weights), orders[-1])
         parts.append(made[key])
+    sizes = [family.count for family in families]
     return HeadSpace(stage.finer, [core for core, _ in parts], [basis for _, basis in parts], sizes, stage.backend)
 
 
@@ -119,7 +123,7 @@ def _error_shape(stage: Stage, space: HeadSpace, term: Term, ranks: list[int], r
 
     Changing every core of a train takes twice its rank. For a negligible residual, one more than its rank will do.
     """
-    is_negligible = residual <= NEGLIGIBLE_RESIDUAL
+    is_negligible = residual <= NEGLIGIBLE_RESIDUAL and not stage.problem.is_system
     wanted = [1, *(rank + 1 if is_negligible else 2 * rank + 2 for rank in ranks[1:-1]), 1]
     for cap in _lower_and_lower(max(wanted)):
         shape = Shape("tt", feasible_ranks([min(rank, cap) for rank in wanted], space.sizes))
@@ -140,33 +144,32 @@ def _correction(
 ) -> Correction:
     """`heads` has the model's own frames, since an error is mostly the model with one factor changed."""
     removed, enough = 0.0, ENOUGH_IF_NEGLIGIBLE if residual <= NEGLIGIBLE_RESIDUAL else ENOUGH_CONTRACTION
+    enough = ENOUGH_FOR_SYSTEM if space.residual.problem.is_system else enough
     for _ in range(MAX_SWEEPS):
-        heads, explained = space.correct(term, jets, heads, rng, ROUGH_LOCAL_TOLERANCE)
+        heads, explained = space.correct(term, jets, heads, rng, local_tolerance(space))
         before, removed = removed, min(1.0, max(0.0, explained / residual**2))
         if removed >= 1 - enough**2 or removed < (1 + LEAST_GAIN) * before:
             break
     return Correction(heads, math.sqrt(1 - removed))
 
 
-def _stability(space: HeadSpace, term: Term, log_size: float, rng: np.random.Generator) -> float:
-    """The least relative residual that a function of low rank has, if its log norm is `log_size`."""
-    count = len(space.sizes)
-    shape = Shape("tt", feasible_ranks([1, *[PROBE_RANK] * (count - 1), 1], space.sizes))
-    if count > FEW_AXES or budget.sweep_needs(space.residual, term, shape, space.sizes)[0] > ERROR_FLOPS:
-        shape = Shape("tt", (1,) * (count + 1))
-    heads = space.near_smoothest(shape, PROBE_NOISE / math.sqrt(count), rng)
-    stability = math.exp(space.log_image(term, heads) + log_size)
-    for done in range(1, MAX_PROBE_SWEEPS + 1):
-        heads, before = space.weaken(term, heads, rng, ROUGH_LOCAL_TOLERANCE), stability
-        stability = min(before, math.exp(space.log_image(term, heads) + log_size))
-        if (PROBE_GAIN * stability > before and done >= min(max(shape.ranks), PROBE_SWEEPS)) or stability <= SINGULAR:
-            break
-    return stability
+def _over_deviation(space: HeadSpace, function: Train, error: float, log_unit: float) -> float:
+    """Of a train of coefficients. All of a system's error is laid on the unknown that varies least."""
+    values, least = space.weighted_values(Heads.from_train(function)), min(CONSTANT_SHARE, CONSTANT_ERRORS * error)
+    roots = [np.sqrt(part.weights)[None, :, None] for part in space.residual.grid]
+    if not space.residual.problem.is_system:
+        deviation = _deviation(values, Train(roots), log_unit)
+        return error if deviation <= least else error / deviation
+    scales = []
+    for pick in np.eye(space.sizes[0])[:, None, :, None]:
+        own = Train([pick * values.cores[0], *values.cores[1:]], values.log_scale)
+        deviation, norm = _deviation(own, Train([pick, *roots[1:]]), log_unit), math.exp(tt.log_norm(own) - log_unit)
+        # A constant unknown is measured by its norm, and one that vanishes by that of all.
+        scales.append(deviation if deviation > least else norm if norm > least else 1.0)
+    return error / min(scales)
 
 
-def _deviation(space: HeadSpace, function: Train, log_unit: float) -> float:
-    """The standard deviation of a train of coefficients."""
-    values = space.weighted_values(Heads.from_train(function))
-    one = Train([np.sqrt(part.weights)[None, :, None] for part in space.residual.grid])
+def _deviation(values: Train, one: Train, log_unit: float) -> float:
+    """The standard deviation, from a function's values and the constant's, both times the roots of the weights."""
     sign, log_mean = tt.log_inner(values, one)
     return math.exp(tt.log_norm(tt.add(values, replace(one, log_scale=log_mean).times(-sign))) - log_unit)

@@ -67,6 +67,7 @@ def shortfall(stage: Stage, work: Work, aim: float) -> Shortfall:
             for axis, grid, marginal, size in zip(problem.axes, finer.grid, spread, limits)
         ]
     )
+    shares[[axis.kind == "component" for axis in problem.axes]] = 0  # Its features are complete.
     growth = _wanted_growth(problem, shares, work.resolution.sizes, residual, aim)
     return Shortfall(float(shares.sum()), growth, residual > ALIASING * work.residual)
 
@@ -106,7 +107,7 @@ def refined(
                 else WIDTH_STEP * max(1, round(growth[index] / WIDTH_STEP))
             )
             sizes[index] = max(old, min(old + more, size_limit(axis, settings)))
-        if settings.grid.nodes == "auto":
+        if settings.grid.nodes == "auto" and axis.kind != "component":
             surplus = nodes[index] / nodes_for(axis, old, settings) * (NODE_GROWTH if aliased else 1.0)
             nodes[index] = round(nodes_for(axis, sizes[index], settings) * min(surplus, MAX_NODE_SURPLUS))
     return replace(resolution, sizes=tuple(sizes), nodes=tuple(nodes))

@@ -58,10 +58,13 @@ def what_limits(stage: Stage, work: Work, shortfall: Shortfall) -> Stop:
         return Stop("there are too few nodes to hold the model between them; raise grid.nodes")
     if shortfall.is_aliased and settings.coefficient_tol != "auto" and stage.residual.fields.approximation_error:
         return Stop("the approximation of the formulas limits the accuracy; lower coefficient_tol")
-    ranks_are_capped = len(axes) > 1 and (arch.rank != "auto" or max(work.ranks) >= arch.most_rank("strong"))
+    ranks = work.ranks[1 + stage.problem.is_system : -1]  # No key sets the bond that holds a system's unknowns.
+    ranks_are_capped = bool(ranks) and (arch.rank != "auto" or max(ranks) >= arch.most_rank("strong"))
     blames_ranks = ranks_are_capped and not shortfall.lacks_features
     for index in () if blames_ranks else shortfall.growth or range(len(axes)):
         axis = axes[index]
+        if axis.kind == "component":
+            continue
         is_full = work.resolution.sizes[index] >= size_limit(axis, settings) == settings.core.max_size
         if key := pinning_key(axis, settings) or ("core.max_size" if is_full else None):
             return Stop(f"the features along {axis.name} do not resolve the solution; raise {key}")
@@ -71,7 +74,7 @@ def what_limits(stage: Stage, work: Work, shortfall: Shortfall) -> Stop:
         remedy = (
             "arch.max_rank" if arch.rank == "auto" else "rank" + (", or set rank=auto" if arch.name == "tt" else "")
         )
-        return Stop(f"rank {max(work.ranks)} is too low for the solution; raise {remedy}")
+        return Stop(f"rank {max(ranks)} is too low for the solution; raise {remedy}")
     if (work.reviews[-1].error or 0.0) > ILL_CONDITIONED * work.reviews[-1].residual:
         return Stop("the problem is too ill-conditioned for a small residual to mean a small error; set form=weak")
     if work.reviews[-1].doubt is Doubt.NO_CONTRACTION:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ttgn.adapt.strong import aims
 from ttgn.adapt.strong.work import Resolution
+from ttgn.forms.strong.components import ComponentAxis
 from ttgn.forms.strong.grid import make_grid
 from ttgn.forms.strong.problem import StrongProblem
 from ttgn.forms.strong.residual import Residual
@@ -17,6 +18,7 @@ from ttgn.model.features import Features, Frame, cutoff_polynomial
 from ttgn.model.legendre import Legendre
 from ttgn.model.mlp import MLP
 from ttgn.model.model import Core, Shape, random_core
+from ttgn.model.selector import Selector
 from ttgn.problem.domain import LOWER, UPPER, Axis, orthonormal_polynomials
 from ttgn.settings import Settings
 from ttgn.tensor.train import ROUNDOFF
@@ -73,11 +75,12 @@ def _finer_nodes(problem: StrongProblem, resolution: Resolution, settings: Setti
     return [count + max(FEWEST_EXTRA_NODES, count // 3) for count in counts]
 
 
-def richer_sizes(problem: StrongProblem, resolution: Resolution, settings: Settings) -> list[int]:
-    """How many polynomials each axis gets for the error."""
+def richer_features(problem: StrongProblem, resolution: Resolution, settings: Settings) -> list[Features]:
+    """The polynomials that each axis gets for the error."""
     limits = basis_limits(problem, features_of(problem, resolution.sizes, settings), resolution)
     parts = zip(_finer_nodes(problem, resolution, settings), resolution.sizes, limits)
-    return [min(int(RICHER_SHARE * nodes), 2 * max(size, limit) + RICHER_EXTRA) for nodes, size, limit in parts]
+    sizes = [min(int(RICHER_SHARE * nodes), 2 * max(size, limit) + RICHER_EXTRA) for nodes, size, limit in parts]
+    return [Selector(a.count) if isinstance(a, ComponentAxis) else Legendre(n) for a, n in zip(problem.axes, sizes)]
 
 
 def features_of(problem: StrongProblem, sizes: Sequence[int], settings: Settings) -> list[Features]:
@@ -86,6 +89,8 @@ def features_of(problem: StrongProblem, sizes: Sequence[int], settings: Settings
 
 def features_for(axis: Axis, size: int, settings: Settings) -> Features:
     core = settings.core
+    if isinstance(axis, ComponentAxis):
+        return Selector(axis.count)
     if core.name in ("legendre", "spline"):
         return Legendre(size) if core.name == "legendre" or axis.kind == "parameter" else BSplines(size)
     activation = core.activation
@@ -133,6 +138,8 @@ def basis_limits(problem: StrongProblem, features: Sequence[Features], resolutio
 
 def nodes_for(axis: Axis, size: int, settings: Settings) -> int:
     features = features_for(axis, size, settings)
+    if isinstance(features, Selector):
+        return features.count
     if axis.kind == "parameter":
         factor, extra = PARAMETER_NODES
         count = max(factor * size + extra, TRAINED_PARAMETER_NODES * settings.trains_all_weights)
@@ -144,6 +151,8 @@ def nodes_for(axis: Axis, size: int, settings: Settings) -> int:
 
 
 def size_limit(axis: Axis, settings: Settings) -> int:
+    if isinstance(axis, ComponentAxis):
+        return axis.count
     return min(MAX_PARAMETER_SIZE, settings.core.max_size) if axis.kind == "parameter" else settings.core.max_size
 
 

@@ -11,13 +11,13 @@ from ttgn.problem import expression as ex
 from ttgn.problem.conditions import place_name
 from ttgn.problem.definition import Problem
 from ttgn.problem.domain import Axis
-from ttgn.problem.expression import Expression
+from ttgn.problem.expression import Expression, Place
 from ttgn.problem.finiteness import require_finite
 from ttgn.problem.operators import Face
 from ttgn.problem.pieces import from_inside, jumps_along
 from ttgn.problem.posedness import warnings_about
 
-__all__ = ["JUMP", "Condition", "StrongProblem", "strong_problem", "warnings_about"]
+__all__ = ["JUMP", "Condition", "Pin", "StrongProblem", "on_face", "strong_problem", "warnings_about"]
 
 # In place of a side: the condition holds for the value at the upper end minus that at the lower.
 JUMP = 0
@@ -42,13 +42,27 @@ class Condition:
 
 
 @dataclass(frozen=True)
+class Pin:
+    """A relation at a point, on an edge or on an inner plane, with its weight in its coefficients."""
+
+    place: Place
+    terms: Relation
+
+
+@dataclass(frozen=True)
 class StrongProblem:
-    """One polynomial equation for one unknown, with conditions on whole faces."""
+    """One polynomial equation for one train."""
 
     axes: tuple[Axis, ...]
     equation: Relation
     conditions: tuple[Condition, ...]
     unknown: str = "u"
+    pins: tuple[Pin, ...] = ()
+
+    @property
+    def is_system(self) -> bool:
+        """Whether the first axis counts the unknowns. Such a problem's relations are scaled already."""
+        return self.axes[0].kind == "component"
 
     def place(self, condition: Condition) -> str:
         axis = self.axes[condition.axis]
@@ -64,7 +78,9 @@ class StrongProblem:
 
     @functools.cached_property
     def monomials(self) -> set[Monomial]:
-        return set(self.equation).union(*(condition.terms for condition in self.soft_conditions))
+        return set(self.equation).union(
+            *(condition.terms for condition in self.soft_conditions), *(pin.terms for pin in self.pins)
+        )
 
     @functools.cached_property
     def orders(self) -> list[tuple[int, ...]]:
@@ -80,11 +96,11 @@ class StrongProblem:
 
 
 def strong_problem(problem: Problem) -> StrongProblem:
-    """Raises Unsupported, with the reason, for a problem that this form cannot take."""
+    """For one real unknown; `strong_system` takes several. Raises Unsupported, with the reason."""
     if problem.eigenvalue:
         raise Unsupported("the strong form finds no eigenvalues")
     if len(problem.unknowns) > 1:
-        raise Unsupported(f"the strong form takes one real unknown, and not {', '.join(problem.unknowns)}")
+        raise Unsupported(f"{', '.join(problem.unknowns)} are a system, and not one real unknown")
     # Faces with one relation share it, and so one train of its data.
     relation_of, jumps_of = functools.cache(relation), functools.cache(jumps_along)
     try:
@@ -94,7 +110,7 @@ def strong_problem(problem: Problem) -> StrongProblem:
         conditions, checked = [], set[Expression]()
         for given in problem.conditions:
             with located(f"the condition '{given.text}' ({place_name(given.place, problem.axes)})"):
-                conditions.append(_on_face(given, problem.axes, relation_of, jumps_of))
+                conditions.append(on_face(given, problem.axes, relation_of, jumps_of))
                 require_finite(
                     [c for c in conditions[-1].terms.values() if c not in checked], problem.axes, closed=True
                 )
@@ -108,7 +124,7 @@ def strong_problem(problem: Problem) -> StrongProblem:
     return StrongProblem(problem.axes, equation, tuple(conditions), problem.unknowns[0])
 
 
-def _on_face(
+def on_face(
     given: definition.Condition,
     axes: tuple[Axis, ...],
     relation_of: Callable[[Expression], Relation],

@@ -5,8 +5,9 @@ model's derivatives with respect to the reference coordinates. Quadrature and te
 """
 
 import functools
+import itertools
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -32,8 +33,8 @@ NONLINEAR_SHARE = 0.01
 # A preconditioner needs no more digits than this.
 STAND_IN_TOLERANCE = 1e-6
 
-# The axis and row of a condition, or None for the interior.
-Place = tuple[int, int] | None
+# The axes that a condition fixes, each with its row. The interior has none.
+Place = dict[int, int]
 # The summands that share a known coefficient and a product of derivatives of the current u.
 _Groups = dict[tuple[Expression, Monomial], list[Span]]
 
@@ -132,16 +133,18 @@ class Residual:
         return tt.rounded(Train(cores, operator.log_scale), STAND_IN_TOLERANCE)
 
     def _weighted_relations(self) -> Iterator[tuple[Place, Relation, float]]:
-        yield None, self.problem.equation, 1 / self._size(self.problem.equation)
-        used: Counter[int] = Counter()
+        yield {}, self.problem.equation, 1 / self._size(self.problem.equation)
+        pinned = [itertools.count(len(part.nodes)) for part in self.grid]
+        sides = [itertools.count(len(part.nodes) + len(part.pinned)) for part in self.grid]
         for condition in self.problem.soft_conditions:
-            row = len(self.grid[condition.axis].nodes) + used[condition.axis]
-            used[condition.axis] += 1
+            place = {condition.axis: next(sides[condition.axis])}
             weight = (condition.weight or (CONDITION_WEIGHT if self.scaled else 1.0)) / condition.shared_by
-            yield (condition.axis, row), condition.terms, math.sqrt(weight) / self._size(condition.terms)
+            yield place, condition.terms, math.sqrt(weight) / self._size(condition.terms)
+        for pin in self.problem.pins:
+            yield {axis: next(pinned[axis]) for axis, _ in pin.place}, pin.terms, 1.0
 
     def _size(self, terms: Relation) -> float:
-        if not self.scaled:
+        if not self.scaled or self.problem.is_system:
             return 1.0
         degree = min(len(monomial) for monomial in terms if monomial)
         size = sum(
@@ -178,8 +181,7 @@ class Residual:
         """The rank-one train that picks a place's rows and, for the operator, a derivative's channels."""
         orders = dict(derivative or ())
         rows = {axis: self.grid[axis].interior for axis in orders}
-        if place is not None:
-            rows[place[0]] = (np.arange(self.grid[place[0]].row_count) == place[1]).astype(float)
+        rows |= {axis: (np.arange(self.grid[axis].row_count) == row).astype(float) for axis, row in place.items()}
         if derivative is None:
             return self._rows.elementary(rows)
         factors = {axis: np.outer(row, np.eye(self.channels[axis])[orders.get(axis, 0)]) for axis, row in rows.items()}
