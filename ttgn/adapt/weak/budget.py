@@ -9,7 +9,7 @@ from ttgn.settings import Settings
 from ttgn.solvers.galerkin.work import PER_SECOND
 
 # For digits beyond the default goal, for that goal itself, and for a goal that the user has set.
-CHEAP, DEFAULT, ASKED = 5 * PER_SECOND, 60 * PER_SECOND, 600 * PER_SECOND
+CHEAP, DEFAULT, ASKED = 3 * PER_SECOND, 60 * PER_SECOND, 600 * PER_SECOND
 # For the solve that measures another's error.
 REFERENCE = 30 * PER_SECOND
 # A level that has begun may pass the budget by this factor before it is dropped.
