@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import skfem
 from scipy.stats import truncnorm
+from skfem.helpers import dot, grad
 
 import ttgn
 from experiments import fem
-from tests.closed_forms import assert_honest, distance, points_in
+from tests.closed_forms import assert_converged, assert_honest, distance, points_in
 from ttgn.problem import expression as ex
 from ttgn.problem.definition import read_problem
 from ttgn.store.problem_file import read_problem_file
@@ -18,6 +20,7 @@ from ttgn.store.problem_file import read_problem_file
 EXAMPLES = Path(__file__).parents[1] / "examples"
 RELATIVES = Path(__file__).parent / "fixtures" / "problems"
 SLOW = {"thin_layer", "poisson_100d", "burgers", "long_oscillator", "klein_gordon_3d"}
+CHIP_EDGES = [0, 0.006, 0.01, 0.02], [0, 0.002, 0.003, 0.005]
 ALSO_STRONG = {"burgers", "clamped_beam", "electrodes", "heat_5d", "periodic_advection", "robin_cooling", "steel_plate"}
 
 
@@ -101,3 +104,25 @@ def test_exponential_coefficients_match_finite_elements():
     )
     normal = truncnorm.rvs(-4, 4, size=(20, 8), random_state=0)
     assert fem.Darcy(fem.lognormal, 32).errors(ttgn.solve("darcy_lognormal"), normal).max() <= 1e-3
+
+
+def test_the_readmes_chip_matches_finite_elements():
+    assert (EXAMPLES / "chip.yaml").read_text() in (EXAMPLES.parent / "README.md").read_text()
+    solution = ttgn.solve(EXAMPLES / "chip.yaml", error_tol=1e-3)
+    powers = np.linspace(0, 1, 21) ** 3
+    crowded = powers / (powers + powers[::-1])  # Toward the chip's corners, where T is singular.
+    lines = [np.unique(np.interp(np.add.outer(range(3), crowded), range(4), ends)) for ends in CHIP_EDGES]
+    mesh = skfem.MeshTri.init_tensor(*lines)
+    cells = skfem.Basis(mesh, skfem.ElementTriP2())
+    base = cells.boundary(mesh.facets_satisfying(lambda x: x[1] == 0))
+    (x, y), found, wanted = np.array(cells.global_coordinates()), [], []
+    chip = 1.0 * ((abs(x - 0.008) < 0.002) & (abs(y - 0.0025) < 0.0005))
+    points = points_in(solution, 300)[:, :2]
+    for power, plastic, h in [(1.2e8, 0.7, 3e3), (2.8e8, 2.5, 1.5e4), (2e8, 1.0, 6e3)]:
+        k = np.where(y < 0.002, 15, 150 * chip + plastic * (1 - chip))
+        matrix = skfem.BilinearForm(lambda u, v, w: w.k * dot(grad(u), grad(v))).assemble(cells, k=k)
+        matrix += h * skfem.BilinearForm(lambda u, v, _: u * v).assemble(base)
+        load = skfem.LinearForm(lambda v, w: w.f * v).assemble(cells, f=power * chip)
+        wanted.append(25 + cells.probes(points.T) @ skfem.solve(matrix, load))
+        found.append(solution(np.hstack([points, np.tile([power, plastic, h], (300, 1))])))
+    assert_converged(solution, distance(np.ravel(found), np.ravel(wanted)), 1e-3)

@@ -109,7 +109,8 @@ class WeakMethod:
         ladder, roundoff = work.ladder, work.roundoff
         if work.result is not None:
             difference, roundoff = compared(self.form.axes, found, work.result.answer)
-            ladder = ladder.climbed(difference, roundoff, self._is_erratic)
+            has_corners = sum(len(self.resolution.knots[axis].anchors) > 2 for axis in self.form.spatial) > 1
+            ladder = ladder.climbed(difference, roundoff, self._is_erratic, has_corners)
         error, residual = ladder.error, ladder.differences[-1] if ladder.differences else 1.0
         if error is not None:
             error = max(error, TAIL_SHARE * found.missing, GOAL_SHARE * ladder.goal, found.imbalance, found.gap)
