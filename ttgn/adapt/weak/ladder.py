@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 # Differences that shrink by less than this are not trusted to go on shrinking, nor are any above TOO_FAR.
 SLOWEST, TOO_FAR = 0.8, 0.5
 # However fast the differences have shrunk, the next is taken to be at least this share of the last.
-# Where jumps meet, a level that does not grade the corner anew gains less.
-FASTEST, FASTEST_AT_CORNERS = 0.3, 0.5
+FASTEST = 0.3
+# Where jumps meet, a level that does not grade the corner anew hardly moves. This share of the one before then counts.
+AT_CORNERS = 0.02
 # Differences below this many roundoff errors are noise, and cannot be expected to shrink.
 NOISE, ROUNDOFF = 1e4, 1e-14
 # A level's goal is between these shares of the last one's, or this one while it waits for the bases.
@@ -39,7 +40,7 @@ class Ladder:
             if difference <= NOISE * roundoff:
                 error = max(difference, roundoff)
             elif ratio < SLOWEST:
-                error = difference * max(ratio, FASTEST_AT_CORNERS if has_corners else FASTEST) / (1 - ratio)
+                error = max(difference * max(ratio, FASTEST) / (1 - ratio), has_corners * AT_CORNERS * previous)
             elif self.error is not None and difference <= 3 * self.error:
                 error = self.error + difference
             error = max(error, 2 * difference, previous) if is_erratic and error is not None else error

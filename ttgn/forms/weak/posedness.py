@@ -66,8 +66,8 @@ def _require_levels(problem: Problem, form: WeakForm) -> None:
         if index not in fixed and ex.Jet(index, ()) not in form.jets:
             name = name[:-3] if problem.is_complex else name
             raise NotUnique(
-                f"{name} is fixed only up to a constant, as nothing but its derivatives occurs, so there is no solution "
-                f"or many; add the condition '- {{holds: integral({name}) = 0}}', or give its value at a point"
+                f"{name} is fixed only up to a constant, as nothing but its derivatives occurs, so there is no "
+                f"solution or many; add the condition '- {{holds: integral({name}) = 0}}', or give its value at a point"
             )
 
 
