@@ -50,18 +50,24 @@ def pivots(sides: Sequence[Modes], shift: float) -> Inexact[np.ndarray, "left fu
 
 def inverted(sides: Sequence[Modes], sums: Inexact[Array, "left function right"], core: Core) -> Core:
     """A kernel. At most one side is triangular, and is solved by back substitution."""
-    xp = namespace(core, sums)
     core = _turned([side.vectors.conj().T for side in sides], core)
     axis = next((axis for axis, side in enumerate(sides) if side.coupling is not None), None)
     if axis is None:
         core = core / sums
     else:
-        rest, divisors, solved = core.swapaxes(0, axis), sums.swapaxes(0, axis), []
-        for row in reversed(range(len(rest))):
-            solved.append(rest[row] / divisors[row])
-            rest = rest[:row] - sides[axis].coupling[:row, row, None, None] * solved[-1]  # type: ignore[index]
-        core = xp.stack(solved[::-1]).swapaxes(0, axis)
+        rows, divisors = (array.swapaxes(0, axis) for array in (core, sums))
+        solved = _substituted(sides[axis].coupling, divisors.reshape(len(rows), -1), rows.reshape(len(rows), -1))
+        core = solved.reshape(rows.shape).swapaxes(0, axis)
     return _turned([side.vectors for side in sides], core).real
+
+
+def _substituted(upper: Array, divisors: Array, rows: Array) -> Array:
+    """By halves, so that most of the work is in matrix products."""
+    if not (half := len(rows) // 2):
+        return rows / divisors
+    last = _substituted(upper[half:, half:], divisors[half:], rows[half:])
+    first = _substituted(upper[:half, :half], divisors[:half], rows[:half] - upper[:half, half:] @ last)
+    return namespace(last).concatenate([first, last])
 
 
 def _turned(matrices: Sequence[Array], core: Core) -> Core:

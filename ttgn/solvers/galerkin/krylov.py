@@ -1,4 +1,4 @@
-"""Generalised conjugate residuals: GMRES's iterates, without a Hessenberg matrix, for a batch of systems at once."""
+"""Generalised conjugate residuals: GMRES's iterates, without rotations, for a batch of systems at once."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,17 +26,23 @@ def minimal_residuals(
 ) -> Solved:
     """From zero, until every column's residual is within its goal. The matrix includes its preconditioner."""
     xp = namespace(rhs)
-    solution, residual, history = xp.zeros_like(rhs), rhs, list[tuple[Vectors, Vectors]]()
-    while (norms(residual) > goals).any() and len(history) < max_iterations:
-        direction, image = residual, matrix(residual)
-        for old_direction, old_image in history:
-            share = _dots(old_image, image)
-            direction, image = direction - share * old_direction, image - share * old_image
-        scale = 1 / (xp.sqrt(_dots(image, image)) + 1e-300)
-        history.append((scale * direction, scale * image))
-        length = _dots(history[-1][1], residual)
-        solution, residual = solution + length * history[-1][0], residual - length * history[-1][1]
-    return Solved(solution, norms(residual), len(history))
+    residual, directions, images, triangle, lengths = rhs, list[Vectors](), list[Vectors](), [], []
+    while (norms(residual) > goals).any() and len(images) < max_iterations:
+        image, shares = matrix(residual), []
+        for old in images:
+            shares.append(_dots(old, image))
+            image = image - shares[-1] * old
+        size = xp.sqrt(_dots(image, image)) + 1e-300
+        directions.append(residual)
+        images.append(image / size)
+        triangle.append((shares, size))
+        lengths.append(_dots(images[-1], residual))
+        residual = residual - lengths[-1] * images[-1]
+    solution = xp.zeros_like(rhs)
+    for direction, (shares, size) in zip(directions[::-1], triangle[::-1]):
+        length = lengths.pop() / size
+        solution, lengths = solution + length * direction, [old - length * s for old, s in zip(lengths, shares)]
+    return Solved(solution, norms(residual), len(images))
 
 
 def _dots(first: Vectors, second: Vectors) -> Float[Array, " system"]:
