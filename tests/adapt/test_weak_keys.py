@@ -69,7 +69,8 @@ def test_a_given_number_of_slabs_is_kept():
     "name", ["steady", *(pytest.param(name, marks=pytest.mark.slow) for name in ("trains", "march"))]
 )
 def test_jax_gives_what_numpy_gives(name):
-    first, second = (ttgn.solve(SOLVED[name], backend=backend, error_tol=1e-3) for backend in ("numpy", "jax"))
+    error_tol = 1e-7 if name == "trains" else 1e-3  # Roundoff steers a train's spare ranks, and so its error.
+    first, second = (ttgn.solve(SOLVED[name], backend=backend, error_tol=error_tol) for backend in ("numpy", "jax"))
     assert [each.summary["choices"]["backend"] for each in (first, second)] == ["numpy", "jax"]
     points = points_in(first)
     assert distance(second(points), first(points)) <= 1e-8
