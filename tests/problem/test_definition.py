@@ -5,9 +5,10 @@ import pytest
 import yaml
 
 from ttgn.errors import InputError, Unsupported
-from ttgn.forms.strong.problem import strong_problem, warnings_about
+from ttgn.forms.strong.problem import strong_problem
 from ttgn.problem import expression as ex
 from ttgn.problem.definition import read_problem
+from ttgn.problem.posedness import warnings_about
 from ttgn.problem.separation import separate
 from ttgn.store.problem_file import read_problem_file, with_tables
 

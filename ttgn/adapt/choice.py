@@ -1,12 +1,12 @@
 """Which method solves a problem: the form that it needs, or else the one that the keys ask for."""
 
+import functools
 from dataclasses import asdict
 from typing import Any
 
 from ttgn.adapt.method import Method, Reference, Stop
 from ttgn.errors import IllPosed, InputError, NotUnique, Unsupported
 from ttgn.forms.strong.problem import strong_problem
-from ttgn.model.answer import Answer
 from ttgn.problem.definition import Problem
 from ttgn.problem.posedness import warnings_about
 from ttgn.settings import Settings
@@ -74,15 +74,13 @@ def _weak(problem: Problem, settings: Settings) -> Chosen:
 
 
 def _lazy_reference(problem: Problem, settings: Settings) -> Reference:
-    made: list[Reference] = []
-
-    def reference(answer: Answer, guess: float) -> float | None:
+    @functools.cache
+    def reference() -> Reference:
         from ttgn.adapt.weak.choice import weak_reference
 
-        made.extend([] if made else [weak_reference(problem, settings)])
-        return made[0](answer, guess)
+        return weak_reference(problem, settings)
 
-    return reference
+    return lambda answer, guess: reference()(answer, guess)
 
 
 def _keys_of_the_strong_form(settings: Settings) -> list[str]:

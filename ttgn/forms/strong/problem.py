@@ -15,9 +15,6 @@ from ttgn.problem.expression import Expression, Place
 from ttgn.problem.finiteness import require_finite
 from ttgn.problem.operators import Face
 from ttgn.problem.pieces import from_inside, jumps_along
-from ttgn.problem.posedness import warnings_about
-
-__all__ = ["JUMP", "Condition", "Pin", "StrongProblem", "on_face", "strong_problem", "warnings_about"]
 
 # In place of a side: the condition holds for the value at the upper end minus that at the lower.
 JUMP = 0
